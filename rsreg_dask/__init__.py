@@ -1,0 +1,1 @@
+"""Sub-pixel co-registration of satellite and aerial scenes of any size, on Dask."""

@@ -1,0 +1,1 @@
+"""The rsreg command: parse, call the public API, print."""

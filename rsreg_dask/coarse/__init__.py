@@ -1,0 +1,1 @@
+"""Searches for the rough placement of one overview on another, and its verification."""

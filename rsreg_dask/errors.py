@@ -1,0 +1,17 @@
+"""The errors that rsreg-dask raises on purpose. Each message names the cause and the remedy."""
+
+
+class RsregError(Exception):
+    """Base of every error that rsreg-dask raises on purpose."""
+
+
+class InputError(RsregError):
+    """An input, a setting or a target cannot be used as given."""
+
+
+class NoMatchError(RsregError):
+    """The scenes could not be aligned reliably."""
+
+
+class DegeneratePointsError(NoMatchError):
+    """The control points are too few, collinear or duplicates, so they do not fix the model."""

@@ -1,0 +1,1 @@
+"""Scenes, georeferencing, outputs, point files and saved registrations."""

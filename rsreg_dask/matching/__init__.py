@@ -1,0 +1,1 @@
+"""Matchers: from two nearly aligned tiles to control points."""

@@ -1,0 +1,1 @@
+"""Geometric models fitted to control points."""

@@ -1,0 +1,1 @@
+"""Area-based refinement of a mapping, one tile at a time."""

@@ -1,0 +1,1 @@
+"""Tile geometry, and the Dask graphs of estimation and resampling."""

@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+
+# No test may look for credentials beyond this machine.
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+    CPL_AWS_AUTODETECT_EC2="NO",
+    CPL_AWS_EC2_API_ROOT_URL="http://127.0.0.1:9",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real imagery that may lie beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real imagery is not part of the project, and ../shared/data is absent")
+    return folder
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which any Dask computation fails the test."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("something was computed while a lazy result was being built")
+
+    return lambda: dask.config.set(scheduler=refuse)
