@@ -1,14 +1,15 @@
 """The last kind of stage: area-based refinement of the fitted model."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Self
 
 import numpy as np
 
 from rsreg_dask.base.stage import Settings
 from rsreg_dask.geometry.mesh import Mesh
+from rsreg_dask.geometry.sampling import Kernel
 from rsreg_dask.geometry.window import Window
 
 
@@ -25,7 +26,7 @@ class RefinementTile:
     reference: np.ndarray
     core: Window
     start: Mesh
-    sensed_through: Callable[[Mesh, int, Literal["bilinear", "cubic", "spline"]], np.ndarray]
+    sensed_through: Callable[[Mesh, int, Kernel], np.ndarray]
     scene_pixels: int
 
 
@@ -41,6 +42,14 @@ class HeldOutBlocks:
     measured: np.ndarray
     predicted: np.ndarray
     precision: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> Self:
+        return type(self)(*(values[index] for values in vars(self).values()))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
 
 
 @dataclass(frozen=True, eq=False)

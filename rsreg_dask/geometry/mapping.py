@@ -48,6 +48,24 @@ class Mapping:
         """`(N, 2, 2)`: how far the result moves for a step in x (column 0) and y (column 1)."""
         return np.stack([self(xy + half) - self(xy - half) for half in np.eye(2) / 2], axis=-1)
 
+    def scale(self, window: Window) -> float:
+        """The typical length, after mapping, of one pixel of the window."""
+        areas = np.abs(np.linalg.det(self.jacobian(window.lattice(5))))
+        return float(np.sqrt(np.nanmedian(areas)))
+
+    def preimage(self, target: Window, near: Window) -> Window:
+        """The pixels that map into `target`; `near` where they are unbounded."""
+        corners = target.corners + 0.499 * np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]])
+        xs, ys = (np.linspace(*corners[[0, 3], axis], 17) for axis in (0, 1))
+        points = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+        for step in reversed(self.steps):
+            depth = points @ np.linalg.inv(step.matrix)[2, :2] + np.linalg.inv(step.matrix)[2, 2]
+            points = step.invert(points)
+            points = points[np.isfinite(points).all(axis=1)]
+            if len(points) == 0 or depth.min() <= 0 <= depth.max():
+                return near
+        return Window.around(np.floor(points.clip(-_FAR, _FAR) + 0.5))
+
     def on_grid(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """The `(2, len(ys), len(xs))` images of every pairing of an x with a y. Exact."""
         first, *rest = self.steps
@@ -90,6 +108,11 @@ class Mapping:
                 corners = np.array([[-_FAR, -_FAR], [_FAR, _FAR]])
             window = Window.around(corners.clip(-_FAR, _FAR))
         return type(self)(tuple(steps)), window
+
+
+def reduction_for(scale: float) -> int:
+    """By what whole factor to reduce an image that is sampled every `scale` pixels."""
+    return max(int(scale + 0.25), 1)
 
 
 def strips(window: Window) -> list[Window]:

@@ -6,7 +6,6 @@ round positions to 1/32 px, and it fails on sides of 32767 px.
 
 from typing import Literal
 
-import cv2
 import numpy as np
 
 from rsreg_dask.geometry.compiled import compiled
@@ -44,19 +43,31 @@ def reduce(image: np.ndarray, factor: int) -> np.ndarray:
     """
     if factor == 1:
         return image
-    rows, columns = (side // factor for side in image.shape)
-    if rows == 0 or columns == 0:
-        return np.empty((rows, columns), image.dtype)
-    image = image[: rows * factor, : columns * factor]
-    means = cv2.resize(image, (columns, rows), interpolation=cv2.INTER_AREA)
-    if not np.isnan(means).any():
-        return means
-    valid = np.isfinite(image)
-    total, share = (
-        cv2.resize(layer, (columns, rows), interpolation=cv2.INTER_AREA)
-        for layer in (np.where(valid, image, 0), valid.astype(image.dtype))
-    )
-    return np.where(share >= 0.5, total / np.maximum(share, 0.5), np.nan)
+    return _block_means(np.ascontiguousarray(image), factor)
+
+
+@compiled
+def _block_means(image: np.ndarray, factor: int) -> np.ndarray:
+    # Every block is summed in one order, so the result does not depend on how a scene is cut.
+    rows, columns = image.shape[0] // factor, image.shape[1] // factor
+    means = np.empty((rows, columns), image.dtype)
+    totals, counts = np.empty(columns * factor), np.empty(columns * factor)
+    for row in range(rows):
+        totals[:] = 0
+        counts[:] = 0
+        for y in range(row * factor, (row + 1) * factor):
+            line = image[y]
+            for x in range(len(totals)):
+                valid = line[x] == line[x]
+                totals[x] += line[x] if valid else 0.0
+                counts[x] += valid
+        for column in range(columns):
+            total = count = 0.0
+            for x in range(column * factor, (column + 1) * factor):
+                total += totals[x]
+                count += counts[x]
+            means[row, column] = total / count if 2 * count >= factor * factor else np.nan
+    return means
 
 
 @compiled

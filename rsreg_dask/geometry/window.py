@@ -69,6 +69,15 @@ class Window:
             self.left - margin, self.top - margin, self.right + margin, self.bottom + margin
         )
 
+    def enlarged(self, factor: int) -> Self:
+        """The pixels under this window of an image that was reduced by `factor`."""
+        return type(self)(*(factor * e for e in (self.left, self.top, self.right, self.bottom)))
+
+    def reduced(self, factor: int) -> Self:
+        """The blocks of `factor` x `factor` pixels that lie wholly in this window."""
+        left, top = -(-self.left // factor), -(-self.top // factor)
+        return type(self)(left, top, self.right // factor, self.bottom // factor)
+
     def relative_to(self, other: "Window") -> Self:
         """This window, counted from the first pixel of `other`."""
         x, y = other.left, other.top

@@ -1,0 +1,69 @@
+"""The one contrast stretch of a scene, and the detection of an undeclared zero fill."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+_LIMITS = (-8.0, 9.0)  # far outside the data's range, but safe to square and sum
+_QUANTISED_OFFSET = 10.0  # keeps the logarithm from blowing up the steps between dark levels
+_MOST_CLASSES = 32
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Brings the 2nd and 98th percentiles to 0 and 1, after `log(value + offset)` if set."""
+
+    low: float
+    high: float
+    offset: float | None = None
+    floor: float = 0.0
+
+    @classmethod
+    def from_sample(cls, values: np.ndarray, logarithmic: bool) -> Self:
+        """A logarithm is taken only of positive data; decibels and indices stay linear."""
+        low, high = np.percentile(values, [2, 98]).tolist()
+        if high == low:
+            low, high = float(values.min()), float(values.max())
+        if high == low:
+            return cls(low, low + max(1, abs(low)))
+        offset = _QUANTISED_OFFSET if (values == np.rint(values)).all() else 0.0
+        if not logarithmic or low < 0:
+            return cls(low, high)
+        if low + offset < 1e-6 * high:
+            offset = 0.04 * high
+        low, high = low + offset, high + offset
+        return cls(float(np.log(low)), float(np.log(high)), offset, low * (low / high) ** 0.5)
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        """Stretch a float32 image in place."""
+        if self.offset is not None:
+            image += np.float32(self.offset)
+            np.log(np.maximum(image, np.float32(self.floor), out=image), out=image)
+        image -= np.float32(self.low)
+        image *= np.float32(1 / (self.high - self.low))
+        return np.clip(image, *_LIMITS, out=image)
+
+    def linear(self, stretched: np.ndarray) -> np.ndarray:
+        """A stretched image with the logarithm undone; the percentiles stay at 0 and 1."""
+        if self.offset is None:
+            return stretched
+        span = np.float32(self.high - self.low)
+        return np.expm1(np.minimum(stretched * span, 40)) / np.expm1(span)
+
+
+def zero_is_fill(values: np.ndarray) -> bool:
+    """Whether zero stands alone in the histogram, as a collar or scan-line gaps make it do.
+
+    In a dark or clipped image the levels next to zero are common too, and in a class raster zero
+    is one of a few values.
+    """
+    zeros = np.count_nonzero(values == 0)
+    if zeros == 0:
+        return False
+    levels = np.unique(values[values != 0])
+    if len(levels) <= _MOST_CLASSES:
+        return False
+    step = np.median(np.diff(levels))
+    beside_zero = np.count_nonzero(np.abs(values) <= 3.5 * step) - zeros
+    return bool(zeros > 20 * beside_zero / 3)

@@ -1,0 +1,65 @@
+"""A scalar on coarse square cells."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rsreg_dask.geometry.window import Window
+
+_MOST_CELLS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """`values` on cells of `size` pixels that cover `extent` from its first pixel."""
+
+    values: np.ndarray
+    extent: Window
+    size: int
+
+    @classmethod
+    def zeros(cls, extent: Window, wanted_size: int) -> Self:
+        size = wanted_size
+        while extent.area / size**2 > _MOST_CELLS:
+            size *= 2
+        shape = [math.ceil(side / size) for side in extent.shape]
+        return cls(np.zeros(shape, np.float32), extent, size)
+
+    @property
+    def centres(self) -> np.ndarray:
+        """`(rows, columns, 2)`; a cell cut off by the extent's edge is centred on what is left."""
+        axes = []
+        for first, last in (
+            (self.extent.left, self.extent.right),
+            (self.extent.top, self.extent.bottom),
+        ):
+            starts = np.arange(first, last, self.size)
+            axes.append((starts + np.minimum(starts + self.size, last) - 1) / 2)
+        return np.stack(np.meshgrid(*axes), axis=-1)
+
+    def under(self, window: Window) -> Self:
+        """The cells that touch the window, as a view."""
+        part = (window & self.extent).relative_to(self.extent)
+        left, top = part.left // self.size, part.top // self.size
+        right, bottom = math.ceil(part.right / self.size), math.ceil(part.bottom / self.size)
+        if part.area == 0:
+            right, bottom = left, top
+        x, y = self.extent.left, self.extent.top
+        covered = Window(
+            x + left * self.size, y + top * self.size, x + right * self.size, y + bottom * self.size
+        )
+        return type(self)(self.values[top:bottom, left:right], covered & self.extent, self.size)
+
+    def on_window(self, window: Window, outside: float) -> np.ndarray:
+        """The value at every pixel of the window."""
+        result = np.full(window.shape, outside, np.float32)
+        part = window & self.extent
+        if part.area:
+            columns, rows = (a.astype(int) // self.size for a in part.relative_to(self.extent).axes)
+            result[part.relative_to(window).slices] = self.values[rows][:, columns]
+        return result
+
+    def enlarged(self, factor: int) -> Self:
+        return type(self)(self.values, self.extent.enlarged(factor), self.size * factor)
