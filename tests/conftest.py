@@ -4,6 +4,8 @@ from pathlib import Path
 import dask
 import pytest
 
+from tests import servers
+
 # No test may look for credentials beyond this machine.
 os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
@@ -33,3 +35,10 @@ def no_compute():
         raise AssertionError("something was computed while a lazy result was being built")
 
     return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """A moto server: `s3.new_bucket()` is a URL, and `s3.options` the storage options for it."""
+    with servers.s3_server() as server:
+        yield server

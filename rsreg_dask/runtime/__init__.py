@@ -1,0 +1,1 @@
+"""Running Dask graphs: the scheduler, thread limits, progress and cancellation."""

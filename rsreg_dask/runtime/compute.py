@@ -1,0 +1,129 @@
+"""The one way that the package computes Dask collections."""
+
+import functools
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import dask
+import dask.threaded
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+
+from rsreg_dask.runtime.progress import Report, reporter
+from rsreg_dask.runtime.threads import single_threaded
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_POOL_NAME = "rsreg-task"
+_interrupted = threading.Event()
+
+
+def compute(*collections: Any, step: str) -> tuple[Any, ...]:
+    """Like `dask.compute`, with progress shown under the name `step`.
+
+    Runs on the scheduler set in `dask.config`, else the current client, else local threads.
+    When it raises, on Ctrl-C too, none of its tasks is still running. Threads may call it at once.
+    """
+    _stop_if_interrupted()
+    scheduler = _scheduler()
+    with single_threaded(), reporter(step) as report:
+        if (client := _client_of(scheduler)) is not None:
+            from rsreg_dask.runtime.cluster import run_on_cluster
+
+            scheduler = functools.partial(run_on_cluster, client, report, _stop_if_interrupted)
+        elif scheduler is dask.threaded.get:
+            scheduler = functools.partial(_run_on_threads, callbacks=_callbacks(report))
+        elif scheduler is dask.get:
+            scheduler = functools.partial(dask.get, callbacks=_callbacks(report))
+        return dask.compute(*collections, scheduler=scheduler)
+
+
+def current_client() -> "Client | None":
+    """The distributed client that `compute` would use."""
+    return _client_of(_scheduler())
+
+
+@contextmanager
+def interrupting() -> Iterator[None]:
+    """Within this, `compute` raises KeyboardInterrupt in every thread.
+
+    Ctrl-C reaches the main thread alone, which should wait in here for the others to clean up.
+    """
+    _interrupted.set()
+    try:
+        yield
+    finally:
+        _interrupted.clear()
+
+
+def _stop_if_interrupted() -> None:
+    if _interrupted.is_set():
+        raise KeyboardInterrupt
+
+
+def _scheduler() -> Callable[..., Any]:
+    # Dask would import distributed, which is slow, just to find that there is no client.
+    if dask.config.get("scheduler", None) or "distributed" in sys.modules:
+        return get_scheduler() or dask.threaded.get
+    return dask.threaded.get
+
+
+def _client_of(scheduler: Callable[..., Any]) -> "Client | None":
+    owner = getattr(scheduler, "__self__", None)
+    if owner is None or "distributed" not in sys.modules:
+        return None
+    from distributed import Client
+
+    return owner if isinstance(owner, Client) else None
+
+
+def _callbacks(report: Report | None) -> list[tuple[Any, ...]]:
+    """Dask's `(start, start_state, pretask, posttask, finish)`, after any that the user has set."""
+
+    def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        _stop_if_interrupted()
+        if report is not None:
+            done = len(state["finished"])
+            report(done, done + sum(len(state[name]) for name in ("waiting", "ready", "running")))
+
+    return [*Callback.active, (None, None, None, after_task, None)]
+
+
+@functools.cache
+def _shared_pool(threads: int) -> ThreadPoolExecutor:
+    """Computations that run at once share the cores."""
+    return dask.threaded.ContextAwareThreadPoolExecutor(threads, _POOL_NAME)
+
+
+def _run_on_threads(graph: Any, keys: Any, callbacks: list[tuple[Any, ...]]) -> Any:
+    if threading.current_thread().name.startswith(_POOL_NAME):
+        return dask.get(graph, keys, callbacks=callbacks)  # waiting on its own pool would deadlock
+    pool = dask.config.get("pool", None)
+    if not isinstance(pool, Executor):
+        pool = _shared_pool(dask.config.get("num_workers", None) or CPU_COUNT)
+    with _OwnTasks(pool) as tasks:
+        return dask.threaded.get(graph, keys, pool=tasks, callbacks=callbacks)
+
+
+class _OwnTasks(Executor):
+    """One computation's share of a pool. Dask alone leaves tasks running after an error."""
+
+    def __init__(self, pool: Any) -> None:
+        self._pool = pool
+        self._max_workers = getattr(pool, "_max_workers", CPU_COUNT)
+        self._unfinished: set[Future[Any]] = set()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future = self._pool.submit(function, *args, **kwargs)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+    def __exit__(self, *error: object) -> None:
+        wait([future for future in self._unfinished.copy() if not future.cancel()])

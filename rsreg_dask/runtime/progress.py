@@ -1,0 +1,115 @@
+"""Progress of computations: bars on request, automatic in a notebook, and silent otherwise."""
+
+import html
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from threading import Lock
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+Report = Callable[[int, int], None]
+"""Takes the number of tasks done, and their total."""
+
+Listener = Callable[[str], AbstractContextManager[Report]]
+"""Takes the name of a step, and is entered for as long as one computation of that step runs."""
+
+# Not a context variable: batch jobs compute from threads that would not inherit it.
+_listeners: list[Listener] = []
+
+_NOTEBOOK_INTERVAL = 0.5  # seconds
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Send the progress of every thread's computations to `listener`."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def reporter(step: str) -> AbstractContextManager[Report | None]:
+    """Where a computation reports to; None if nobody listens."""
+    for listener in _listeners[-1:]:
+        return listener(step)
+    return _notebook_bar(step) if _in_notebook() else nullcontext()
+
+
+@contextmanager
+def show_progress(console: "Console | None" = None) -> Iterator[None]:
+    """Draw one bar per step on stderr. In a log file, the bars appear once, at the end."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    progress = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=console or Console(stderr=True),
+        refresh_per_second=4,
+        redirect_stdout=False,  # --json owns stdout
+    )
+    with progress, listening(_Bars(progress)):
+        yield
+
+
+class _Bars:
+    """Computations that share a step's name add up in its bar."""
+
+    def __init__(self, progress: "Progress") -> None:
+        self._progress = progress
+        self._lock = Lock()
+        self._bars: dict[str, TaskID] = {}
+        self._totals: dict[str, int] = {}
+
+    @contextmanager
+    def __call__(self, step: str) -> Iterator[Report]:
+        with self._lock:
+            if step not in self._bars:
+                self._bars[step] = self._progress.add_task(step, total=None)
+                self._totals[step] = 0
+        last_done = last_total = 0
+
+        def report(done: int, total: int) -> None:
+            nonlocal last_done, last_total
+            with self._lock:
+                self._totals[step] += total - last_total
+                self._progress.update(
+                    self._bars[step], total=self._totals[step], advance=done - last_done
+                )
+            last_done, last_total = done, total
+
+        yield report
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+@contextmanager
+def _notebook_bar(step: str) -> Iterator[Report]:
+    """Plain HTML, which needs no widgets. Quick steps show nothing, and finished ones vanish."""
+    from IPython.display import HTML, DisplayHandle
+
+    handle, shown, last = DisplayHandle(), False, time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal shown, last
+        if time.monotonic() - last >= _NOTEBOOK_INTERVAL:
+            bar = HTML(f'<progress value="{done}" max="{total}"></progress> {html.escape(step)}')
+            (handle.update if shown else handle.display)(bar)
+            shown, last = True, time.monotonic()
+
+    try:
+        yield report
+    finally:
+        if shown:
+            handle.update(HTML(""))

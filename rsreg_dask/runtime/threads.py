@@ -1,0 +1,40 @@
+"""One thread for OpenCV and BLAS wherever Dask already runs a task on every core."""
+
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_restore = ExitStack()
+_holders = 0
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which is found only once loaded)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Hold OpenCV and BLAS to one thread in this process, until the last holder leaves."""
+    import cv2
+
+    global _holders
+    with _lock:
+        if not _holders:
+            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            _restore.callback(cv2.setNumThreads, cv2.getNumThreads())
+            cv2.setNumThreads(1)
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _restore.close()
