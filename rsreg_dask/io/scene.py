@@ -10,9 +10,13 @@ Pixels keep their stored order, type and values. The attributes are:
 
 An alpha band or internal mask appears as the lazy boolean `(y, x)` coordinate `valid`.
 `encoding["source"]` is the path or URL that the scene was opened from.
+
+Where `x` and `y` cannot be map coordinates (rotated grids, GCPs, RPCs), the coordinates `column`
+and `row` number the pixels, so that a slice of the scene still knows where it lies.
 """
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -20,30 +24,77 @@ import numpy as np
 import rioxarray  # noqa: F401 (registers the accessor)
 import xarray as xr
 
+from rsreg_dask.io.coordinates import grid_from_coordinates
 from rsreg_dask.io.grid import Grid
 
 
-def build_scene(data: da.Array, grid: Grid, attrs: Mapping[str, Any]) -> xr.DataArray:
+def build_scene(
+    data: da.Array, grid: Grid, attrs: Mapping[str, Any], valid: da.Array | None = None
+) -> xr.DataArray:
     """Wrap `(band, y, x)` pixels, reading none of them."""
-    coords: dict[str, np.ndarray] = {"band": np.arange(1, data.shape[0] + 1)}
+    coords: dict[str, Any] = {"band": np.arange(1, data.shape[0] + 1)}
+    rows, columns = (np.arange(side) for side in grid.shape)
     (a, b, x), (c, d, y), _ = grid.matrix
     if grid.transform is not None and b == c == 0:
-        coords |= {"y": y + d * np.arange(grid.shape[0]), "x": x + a * np.arange(grid.shape[1])}
+        coords |= {"y": y + d * rows, "x": x + a * columns}
+    elif grid.georeferenced:
+        coords |= {"row": ("y", rows), "column": ("x", columns)}
     scene = xr.DataArray(data, coords, ("band", "y", "x"), attrs=dict(attrs))
     scene.name = None
     if grid.crs is not None:
         scene.rio.write_crs(grid.crs, inplace=True)
     if grid.transform is not None:
         scene.rio.write_transform(grid.transform, inplace=True)
+    elif grid.gcps:
+        scene.rio.write_gcps(grid.rasterio_gcps, grid.crs, inplace=True)
+    elif grid.rpcs is not None:
+        scene.coords["spatial_ref"].attrs["rpcs"] = json.dumps(grid.rpcs.to_dict())
+    if valid is not None:
+        scene.coords["valid"] = (("y", "x"), valid)
     return scene
 
 
 def grid_of(scene: xr.DataArray) -> Grid:
-    """The grid of a scene, or of any array whose last dimensions are y and x."""
-    transform = scene.rio.transform()
-    shape = scene.sizes["y"], scene.sizes["x"]
-    return Grid(shape, None if transform.is_identity else transform, scene.rio.crs)
+    """The grid of a scene, or of any array with the dimensions y and x, however it was sliced."""
+    return grid_from_coordinates(scene)
 
 
 def nodata_of(scene: xr.DataArray) -> float | None:
     return scene.attrs.get("_FillValue")
+
+
+def band_names(scene: xr.DataArray) -> tuple[str, ...]:
+    """One name for each band; empty strings where there is none."""
+    names = scene.attrs.get("long_name", ())
+    names = (names,) if isinstance(names, str) else tuple(names)
+    return names if len(names) == scene.sizes["band"] else ("",) * scene.sizes["band"]
+
+
+def band_attrs(
+    names: Sequence[str | None], scales: Sequence[float], offsets: Sequence[float]
+) -> dict[str, Any]:
+    """The attributes that hold these values, one of each per band."""
+    attrs: dict[str, Any] = {}
+    if any(names):
+        attrs["long_name"] = (
+            str(names[0]) if len(names) == 1 else tuple(str(n or "") for n in names)
+        )
+    if len(set(scales)) > 1 or len(set(offsets)) > 1:
+        attrs |= {"scales": tuple(map(float, scales)), "offsets": tuple(map(float, offsets))}
+    elif (scales[0], offsets[0]) != (1, 0):
+        attrs |= {"scale_factor": float(scales[0]), "add_offset": float(offsets[0])}
+    return attrs
+
+
+def storable_nodata(value: Any, dtype: np.dtype) -> float | None:
+    """`value` as pixels of that type hold it; None if no pixel can."""
+    if value is None:
+        return None
+    value = np.asarray(value).real.item()
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        return int(value) if limits.min <= value <= limits.max and value == int(value) else None
+    largest = float(np.finfo(dtype).max)
+    if largest < abs(value) < 1.001 * largest:  # the type's extreme, printed with too few digits
+        return float(np.copysign(largest, value))
+    return float(value)

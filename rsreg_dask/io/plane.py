@@ -1,0 +1,224 @@
+"""The one band of a scene that is matched, with everything invalid or masked marked in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from rsreg_dask.errors import InputError
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.io.grid import Grid
+from rsreg_dask.io.masks import exclusion
+from rsreg_dask.io.prior import map_to_pixels
+from rsreg_dask.io.scene import band_names, grid_of, nodata_of, storable_nodata
+
+_HUGE = 1e19  # undeclared fill values start at 1e20; no measurement comes near
+_LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
+_PREFERRED_NAMES = ("pan", "panchromatic", "red", "b04", "b4", "sr_b4", "vv", "hh")
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """A lazy `(y, x)` array of real numbers. `to_float(block, nodata)` tells which are valid."""
+
+    data: da.Array
+    nodata: float | None
+
+
+def to_float(block: np.ndarray, nodata: float | None) -> np.ndarray:
+    """A float32 copy, with NaN for nodata, infinity and huge fill values."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        image = block.astype(np.float32)
+        if block.dtype.kind == "f":
+            invalid = np.abs(image) > _HUGE
+            if nodata is not None:
+                invalid |= image == np.float32(nodata)  # headers often round the value
+        elif (value := storable_nodata(nodata, block.dtype)) is not None:
+            invalid = block == value
+        else:
+            return image
+    np.copyto(image, np.nan, where=invalid)
+    return image
+
+
+def matching_plane(
+    scene: xr.DataArray,
+    *,
+    band: int | str | None = None,
+    mask: Any = None,
+    nodata: float | None = None,
+    role: str = "reference",
+    storage_options: Mapping[str, Any] | None = None,
+) -> Plane:
+    """The lazy image to match. `nodata` replaces the scene's own; `role` names it in messages.
+
+    `band` is a number from 1, or a name. By default red, green and blue give luminance; see
+    `default_band` for other scenes. `mask` is a raster, an array or polygons to be left out.
+    """
+    name = f"the {role} scene"
+    if source := scene.encoding.get("source"):
+        name += f" {source}"
+    if nodata is None:
+        nodata = nodata_of(scene)
+    elif not math.isnan(nodata) and storable_nodata(nodata, scene.dtype) is None:
+        raise InputError(
+            f"The nodata value {nodata:g} cannot occur in {name}, which holds {scene.dtype}. "
+            "Give the value that its empty pixels have."
+        )
+    plane = _values(scene, band, nodata, name)
+    hidden = []
+    if "valid" in scene.coords:
+        hidden.append(~da.asarray(scene["valid"].data).rechunk(plane.data.chunks))
+    if mask is not None:
+        hidden.append(exclusion(mask, grid_of(scene), plane.data.chunks, f"the {role} mask"))
+    if not hidden:
+        return plane
+    fill = storable_nodata(plane.nodata, plane.data.dtype)
+    dtype = np.dtype(np.float32) if fill is None else plane.data.dtype
+    marker = dtype.type(np.nan if fill is None else fill)
+    return Plane(
+        da.map_blocks(_hide, plane.data, marker, *hidden, meta=_meta(dtype)), marker.item()
+    )
+
+
+def default_band(scene: xr.DataArray) -> int:
+    """The index of a band named as panchromatic, red or co-polarised; else of the first.
+
+    Beyond four bands the first is seldom sharp, so the one three tenths of the way is taken:
+    red in Sentinel-2, and green or red in Landsat.
+    """
+    names = [name.strip().lower() for name in band_names(scene)]
+    for preferred in _PREFERRED_NAMES:
+        if preferred in names:
+            return names.index(preferred)
+    return 0 if len(names) <= 4 else math.ceil(len(names) * 3 / 10) - 1
+
+
+def _values(scene: xr.DataArray, band: int | str | None, nodata: float | None, name: str) -> Plane:
+    colours = list(scene.attrs.get("colorinterp", ()))
+    if not {"red", "green", "blue"} <= set(colours):
+        colours = [one.lower() for one in band_names(scene)]
+    if band is None and {"red", "green", "blue"} <= set(colours):
+        rgb = [scene.data[colours.index(colour)] for colour in ("red", "green", "blue")]
+        return Plane(da.map_blocks(_luminance, *rgb, nodata, meta=_meta(np.float32)), math.nan)
+    index = default_band(scene) if band is None else _band_index(scene, band, name)
+    data = scene.data[index]
+    if data.dtype.kind == "c":
+        return Plane(data.map_blocks(_amplitude, nodata, meta=_meta(np.float32)), math.nan)
+    if "colormap" in scene.attrs and index == 0 and data.dtype.kind in "iu":
+        table = np.array(scene.attrs["colormap"], np.float32)
+        greys = np.where(table[:, 3] > 0, table[:, :3] @ _LUMINANCE, np.nan)
+        return Plane(data.map_blocks(_Palette(greys), nodata, meta=_meta(np.float32)), math.nan)
+    if data.dtype == np.float64:
+        return Plane(data.map_blocks(to_float, nodata, meta=_meta(np.float32)), math.nan)
+    return Plane(data, nodata)
+
+
+def _band_index(scene: xr.DataArray, band: int | str, name: str) -> int:
+    names, count = band_names(scene), scene.sizes["band"]
+    wanted = str(band).strip()
+    for labels in (names, scene.attrs.get("colorinterp", ())) if isinstance(band, str) else ():
+        found = [index for index, label in enumerate(labels) if label == wanted]
+        found = found or [
+            i for i, one in enumerate(labels) if one.strip().lower() == wanted.lower()
+        ]
+        if wanted and len(found) == 1:
+            return found[0]
+        if wanted and found:
+            raise InputError(
+                f"The bands {[index + 1 for index in found]} of {name} are all named {band!r}. "
+                "Choose one by its number."
+            )
+    if wanted.isdecimal() and 1 <= int(wanted) <= count:
+        return int(wanted) - 1
+    choice = "It has only band 1" if count == 1 else f"Choose a number from 1 to {count}"
+    listed = ", ".join(filter(None, names[:20]))
+    raise InputError(
+        f"There is no band {band!r} in {name}. {choice}{f' (named {listed})' if listed else ''}."
+    )
+
+
+def _meta(dtype: Any) -> np.ndarray:
+    return np.empty((0, 0), dtype)
+
+
+def _luminance(
+    red: np.ndarray, green: np.ndarray, blue: np.ndarray, nodata: float | None
+) -> np.ndarray:
+    # Shadows and highlights reach 0 or 255 in single channels; only all three mean nodata.
+    lenient = nodata == 0 or (nodata == 255 and red.dtype == np.uint8)
+    channels = (to_float(one, None if lenient else nodata) for one in (red, green, blue))
+    image = sum(weight * one for weight, one in zip(_LUMINANCE, channels, strict=True))
+    if lenient:
+        image[(red == nodata) & (green == nodata) & (blue == nodata)] = np.nan
+    return image
+
+
+def _amplitude(block: np.ndarray, nodata: float | None) -> np.ndarray:
+    image = to_float(np.abs(block), None)
+    if nodata is not None:
+        image[(block == nodata) | (block == complex(nodata, nodata))] = np.nan
+    return image
+
+
+@dataclass(frozen=True, eq=False)
+class _Palette:
+    greys: np.ndarray
+
+    def __call__(self, block: np.ndarray, nodata: float | None) -> np.ndarray:
+        image = self.greys.take(block, mode="clip")
+        image[(block < 0) | (block >= len(self.greys)) | (block == nodata)] = np.nan
+        return image
+
+
+def _hide(block: np.ndarray, marker: np.generic, *hidden: np.ndarray) -> np.ndarray:
+    return np.where(np.logical_or.reduce(hidden), marker, block).astype(marker.dtype, copy=False)
+
+
+def region_window(region: Sequence[float], grid: Grid) -> Window:
+    """The pixels of a region: `(left, bottom, right, top)` in the grid's map coordinates.
+
+    On a grid with no georeferencing it is `(left, top, right, bottom)` in pixels, without the
+    right column and the bottom row.
+    """
+    order = "left, bottom, right, top" if grid.georeferenced else "left, top, right, bottom"
+    try:
+        left, low, right, high = bounds = [float(value) for value in region]
+    except (TypeError, ValueError):
+        raise InputError(f"The region {region!r} must be four numbers: {order}.") from None
+    if grid.crs is not None and grid.crs.is_geographic and left > 0 > right:
+        right += 360  # across the antimeridian, as GeoJSON writes it
+    if not (np.isfinite(bounds).all() and left < right and low < high):
+        raise InputError(f"The region {_listed(bounds)} is empty. Give it as {order}.")
+    whole = Window.of_shape(grid.shape)
+    if grid.georeferenced:
+        window = _covering(np.array([left, low]), np.array([right, high]), grid)
+        corners = grid.to_map(whole.corners + 0.5 * np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]]))
+        extent = f"{_listed([*corners.min(axis=0), *corners.max(axis=0)])} in its map coordinates"
+    else:
+        window = Window(math.floor(left), math.floor(low), math.ceil(right), math.ceil(high))
+        extent = f"{_listed([0, 0, whole.right, whole.bottom])} in pixels"
+    if not (window & whole).area:
+        raise InputError(
+            f"The region {_listed(bounds)} lies outside the reference scene, which covers "
+            f"{extent}. Give {order} in those."
+        )
+    return window & whole
+
+
+def _covering(lower: np.ndarray, upper: np.ndarray, grid: Grid) -> Window:
+    points = lower + (upper - lower) * Window(0, 0, 2, 2).lattice(9)
+    edges = map_to_pixels(grid, points).round(6) + 0.5
+    edges = edges[np.isfinite(edges).all(axis=1)]
+    if not len(edges):
+        return Window(0, 0, 0, 0)
+    (left, top), (right, bottom) = edges.min(axis=0), edges.max(axis=0)
+    return Window(math.floor(left), math.floor(top), math.ceil(right), math.ceil(bottom))
+
+
+def _listed(numbers: Sequence[float]) -> str:
+    return "(" + ", ".join(f"{number:.10g}" for number in numbers) + ")"

@@ -1,0 +1,142 @@
+"""Scenes from whatever GDAL reads. Each chunk opens the file, reads its blocks and closes it.
+
+So tasks share no handle and no lock, and GDAL's block cache is empty again after each.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.tokenize import tokenize
+from rasterio.crs import CRS
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.io import DatasetReader
+from rasterio.windows import Window
+
+from rsreg_dask.errors import InputError
+from rsreg_dask.io.arrays import stack_bands, with_one_nodata
+from rsreg_dask.io.chunks import SIDE, describe, lazy_array, plan_chunks
+from rsreg_dask.io.files import RasterFile
+from rsreg_dask.io.grid import Grid
+from rsreg_dask.io.limits import check_shape
+from rsreg_dask.io.scene import band_attrs, build_scene, storable_nodata
+
+# These decode from the top to reach any row, so small chunks would cost quadratic time.
+_SEQUENTIAL_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP")
+_NOT_AN_IMAGE = re.compile(r"(.*[/_])?(bnds|bounds)|(.*/)?(lat|lon|latitude|longitude|xc|yc)", re.I)
+
+
+@dataclass(frozen=True)
+class PixelReader:
+    file: RasterFile
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+
+    def read(self, index: tuple[slice, ...]) -> np.ndarray:
+        bands, rows, columns = index
+        numbers = list(range(bands.start + 1, bands.stop + 1))
+        window = Window.from_slices(rows, columns)
+
+        def pixels(dataset: DatasetReader) -> np.ndarray:
+            if len(set(dataset.dtypes)) == 1:
+                return dataset.read(numbers, window=window)
+            return np.stack([dataset.read(n, window=window) for n in numbers], dtype=self.dtype)
+
+        return self.file.use(pixels, describe(index))
+
+
+@dataclass(frozen=True)
+class MaskReader:
+    file: RasterFile
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def read(self, index: tuple[slice, ...]) -> np.ndarray:
+        window = Window.from_slices(*index)
+        part = f"the mask at {describe(index)}"
+        return self.file.use(lambda dataset: dataset.read_masks(1, window=window), part) > 0
+
+
+def open_raster(file: RasterFile, variables: Sequence[str] = ()) -> xr.DataArray:
+    found = file.use(lambda dataset: _scene_or_subdatasets(file, dataset, variables))
+    if isinstance(found, xr.DataArray):
+        return found
+    if missing := [name for name in variables if name not in found]:
+        raise InputError(f"{file} has no variable {missing[0]!r}. Choose one of {list(found)}.")
+    names = list(variables) or [n for n in found if not _NOT_AN_IMAGE.fullmatch(n)] or list(found)
+    scenes = [open_raster(found[name]) for name in names]
+    return scenes[0] if len(scenes) == 1 else stack_bands(scenes, names, str(file))
+
+
+def _scene_or_subdatasets(
+    file: RasterFile, dataset: DatasetReader, variables: Sequence[str]
+) -> xr.DataArray | dict[str, RasterFile]:
+    if not dataset.count and (parts := file.subdatasets(dataset)):
+        return parts
+    check_shape(str(file), (dataset.count, *dataset.shape))
+    only = dataset.tags(1).get("NETCDF_VARNAME")
+    if variables and list(variables) != [only]:
+        remedy = f"Its only one is {only!r}." if only else "It has bands, not variables."
+        raise InputError(f"{file} has no variable {variables[0]!r}. {remedy}")
+    return _scene(file, dataset)
+
+
+def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
+    shape = (dataset.count, *dataset.shape)
+    dtype = np.result_type(*{"complex64" if "complex_" in n else n for n in dataset.dtypes})
+    chunks = _chunks(str(file), dataset, dtype)
+    token = tokenize(file.fingerprint(dataset), chunks)
+    data = lazy_array(PixelReader(file, shape, dtype), chunks, token)
+
+    attrs = _attrs(dataset)
+    fills = [storable_nodata(value, dtype) for value in dataset.nodatavals]
+    nodata = fills[0]
+    if len(set(map(str, fills))) > 1:
+        data, nodata = with_one_nodata([band[None] for band in data], fills)
+    if nodata is not None:
+        attrs["_FillValue"] = nodata
+
+    valid: da.Array | None = None
+    if dataset.mask_flag_enums[0] in ([MaskFlags.per_dataset], []):
+        reader = MaskReader(file, dataset.shape, np.dtype(bool))
+        valid = lazy_array(reader, chunks[1:], f"mask-{token}")
+    elif ColorInterp.alpha in dataset.colorinterp[1:]:
+        valid = data[dataset.colorinterp.index(ColorInterp.alpha, 1)] > 0
+    return build_scene(data, _grid(dataset), attrs, valid)
+
+
+def _chunks(name: str, dataset: DatasetReader, dtype: np.dtype) -> tuple[int, int, int]:
+    sequential = dataset.driver in _SEQUENTIAL_DRIVERS
+    together = sequential or dataset.interleaving == Interleaving.pixel
+    block = (dataset.count if together else 1, *dataset.block_shapes[0])
+    area = max(math.prod(dataset.shape) // 4, 4 * SIDE**2) if sequential else SIDE**2
+    return plan_chunks(name, (dataset.count, *dataset.shape), block, dtype.itemsize, area)
+
+
+def _grid(dataset: DatasetReader) -> Grid:
+    gcps, gcp_crs = dataset.gcps
+    grid = Grid.from_rasterio(dataset.shape, dataset.transform, dataset.crs)
+    if not grid.georeferenced:
+        return Grid.from_rasterio(dataset.shape, None, gcp_crs, gcps, dataset.rpcs)
+    if grid.crs is None and dataset.tags().keys() & {"lon#units", "longitude#units"}:
+        return Grid.from_rasterio(grid.shape, grid.transform, CRS.from_epsg(4326))
+    return grid
+
+
+def _attrs(dataset: DatasetReader) -> dict[str, Any]:
+    attrs = band_attrs(dataset.descriptions, dataset.scales, dataset.offsets)
+    if set(dataset.colorinterp) - {ColorInterp.gray, ColorInterp.undefined}:
+        attrs["colorinterp"] = tuple(colour.name for colour in dataset.colorinterp)
+    if dataset.colorinterp[0] == ColorInterp.palette:
+        try:
+            table = dataset.colormap(1)
+        except ValueError:  # a palette band that has lost its table
+            del attrs["colorinterp"]
+        else:
+            attrs["colormap"] = [list(table[value]) for value in range(len(table))]
+    return attrs
