@@ -1,6 +1,7 @@
 """Global models that one 3x3 matrix holds."""
 
 from abc import abstractmethod
+from contextlib import suppress
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from rsreg_dask.geometry.warp import Warp, project, scaling, translation
 from rsreg_dask.geometry.window import Window
 
 _THINNEST_SPREAD = 1e-3  # across the points' main axis, relative to the spread along it
+_MOST_FORESHORTENING = 4.0
 
 
 def check_points(name: str, xy: np.ndarray, needed: int) -> None:
@@ -51,9 +53,15 @@ def dlt_rows(reference: np.ndarray, sensed: np.ndarray) -> np.ndarray:
     return rows
 
 
+def residuals(matrix: np.ndarray, matches: Matches) -> np.ndarray:
+    """The `(N, 2)` displacements, in reference pixels, that `matrix` leaves unexplained."""
+    return project(np.linalg.inv(matrix), matches.sensed) - matches.reference
+
+
 class MatrixModel(Model):
     """A global model, which robust estimators can fit to `sample_size` points."""
 
+    is_global = True
     sample_size: ClassVar[int]
 
     def fit(self, matches: Matches, extent: Window) -> Warp:
@@ -71,6 +79,36 @@ class MatrixModel(Model):
     @abstractmethod
     def _solve(self, reference: np.ndarray, sensed: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """As `estimate`, for checked points and weights that sum to one."""
+
+    def through_samples(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The `(B, 3, 3)` matrices through `(B, sample_size, 2)` points; NaN where degenerate."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            start, end = _frames(source), _frames(target)
+            usable = np.isfinite(start + end).all(axis=(1, 2))
+            usable &= (np.abs(np.linalg.det(start)) > 1e-6) & (np.abs(np.linalg.det(end)) > 1e-6)
+        matrices = np.full(start.shape, np.nan)
+        matrices[usable] = end[usable] @ np.linalg.inv(start[usable])
+        return matrices
+
+
+def _frames(samples: np.ndarray) -> np.ndarray:
+    """Matrices that take fixed standard points to each sample of one to four points.
+
+    A shift or a similarity is the affine map through a right triangle built on its sample.
+    """
+    if samples.shape[1] == 1:
+        samples = samples + np.array([[0, 0], [1, 0]])
+    if samples.shape[1] == 2:
+        normal = (samples[:, 1:] - samples[:, :1])[..., ::-1] * [-1, 1]
+        samples = np.concatenate([samples, samples[:, :1] + normal], axis=1)
+    points = np.concatenate([samples, np.ones_like(samples[..., :1])], axis=-1)
+    corners = points[:, :3]
+    if samples.shape[1] == 4:
+        # Scaled by the fourth point's barycentric coordinates, so that they sum to it.
+        opposite = np.cross(np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1))
+        areas = (opposite * points[:, 3:]).sum(axis=-1, keepdims=True)
+        corners = corners * areas / areas.sum(axis=1, keepdims=True)
+    return corners.swapaxes(1, 2)
 
 
 class Translation(MatrixModel):
@@ -131,3 +169,23 @@ class Projective(MatrixModel):
             )
         # Scaled so that the homogeneous weight is one at the points' centre, where it is safe.
         return np.linalg.inv(target) @ (matrix / matrix[2, 2]) @ source
+
+
+MATRIX_MODELS: dict[str, MatrixModel] = {
+    model.name: model() for model in (Translation, Similarity, Affine, Projective)
+}
+
+
+def trend(name: str, matches: Matches, extent: Window, needed: int = 4) -> np.ndarray:
+    """The global part of the local model `name`, which needs `needed` points.
+
+    A homography, unless its horizon would come near `extent`: then an affine map.
+    """
+    for xy in (matches.reference, matches.sensed):
+        check_points(name, xy, needed)
+    with suppress(DegeneratePointsError):
+        matrix = Projective().estimate(matches.reference, matches.sensed)
+        depth = extent.corners @ matrix[2, :2] + matrix[2, 2]
+        if depth.min() > depth.max() / _MOST_FORESHORTENING:
+            return matrix
+    return Affine().estimate(matches.reference, matches.sensed)
