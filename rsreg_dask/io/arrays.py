@@ -75,12 +75,12 @@ def scene_from_dataarray(array: xr.DataArray) -> xr.DataArray:
     return scene
 
 
-def scene_from_dataset(dataset: xr.Dataset, variables: Sequence[str] = ()) -> xr.DataArray:
+def scene_from_dataset(dataset: xr.Dataset, variables: Sequence[str], owner: str) -> xr.DataArray:
     """One variable, or several on one grid as bands; by default, all that are images."""
     dataset = dataset.set_coords([name for name, one in dataset.items() if one.ndim == 0])
     if "valid" in dataset.data_vars and dataset["valid"].dtype == bool:
         dataset = dataset.set_coords("valid")
-    names = image_variables(dataset, variables)
+    names = image_variables(dataset, variables, owner)
     shared = {
         key: value
         for key, value in dataset.attrs.items()
@@ -88,27 +88,29 @@ def scene_from_dataset(dataset: xr.Dataset, variables: Sequence[str] = ()) -> xr
     }
     arrays = [dataset[name].assign_attrs(shared | dataset[name].attrs) for name in names]
     scenes = [scene_from_dataarray(array) for array in arrays]
-    return scenes[0] if len(scenes) == 1 else stack_bands(scenes, names, "The dataset")
+    return scenes[0] if len(scenes) == 1 else stack_bands(scenes, names, owner)
 
 
-def image_variables(dataset: xr.Dataset, wanted: Sequence[str]) -> list[str]:
+def image_variables(dataset: xr.Dataset, wanted: Sequence[str], owner: str) -> list[str]:
     images = {str(name): one for name, one in dataset.items() if one.ndim >= 2}
     if missing := [name for name in wanted if name not in images]:
-        raise InputError(f"There is no variable {missing[0]!r}. Choose one of {list(images)}.")
+        raise InputError(f"{owner} has no variable {missing[0]!r}. Choose one of {list(images)}.")
     spatial = [
         name for name, one in images.items() if _find_axis(one, "x") and _find_axis(one, "y")
     ]
     if names := list(wanted or spatial or images):
         return names
     raise InputError(
-        f"None of the variables {list(dataset.data_vars)} has two dimensions. Give an image."
+        f"{owner} has no variable of two dimensions among {list(dataset.data_vars)}. Give an image."
     )
 
 
 def stack_bands(scenes: Sequence[xr.DataArray], names: Sequence[str], owner: str) -> xr.DataArray:
     """One scene from named ones, which must have one band each and share a grid."""
-    grid = grid_of(scenes[0])
-    if any(scene.sizes["band"] > 1 or grid_of(scene) != grid for scene in scenes):
+    grids = [grid_of(scene) for scene in scenes]
+    grid = next((one for one in grids if one.crs), grids[0])  # GDAL tags only the first variable
+    alike = all(one in (grid, replace(grid, crs=None)) for one in grids)
+    if not alike or any(scene.sizes["band"] > 1 for scene in scenes):
         raise InputError(
             f"{owner} holds the variables {list(names)}, which are not bands of one image. Choose "
             f"one with open_scene(..., variable={names[0]!r}), or end the path with ':{names[0]}'."

@@ -42,9 +42,9 @@ class Grid:
         rpcs: RPC | None = None,
     ) -> Self:
         """Keep the most exact georeferencing that is usable. The identity stands for none."""
-        if transform is not None and tuple(transform) != tuple(Affine.identity()):
-            if np.isfinite(tuple(transform)).all() and transform.determinant != 0:
-                return cls(shape, transform, crs or None)
+        given = transform is not None and tuple(transform) != tuple(Affine.identity())
+        if given and np.isfinite(tuple(transform)).all() and transform.determinant != 0:
+            return cls(shape, transform, crs or None)
         points = tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in gcps or ())
         if sensor.gcps_fix_a_plane(points):
             return cls(shape, None, crs or None, points)

@@ -74,7 +74,9 @@ def matching_plane(
     if "valid" in scene.coords:
         hidden.append(~da.asarray(scene["valid"].data).rechunk(plane.data.chunks))
     if mask is not None:
-        hidden.append(exclusion(mask, grid_of(scene), plane.data.chunks, f"the {role} mask"))
+        hidden.append(
+            exclusion(mask, grid_of(scene), plane.data.chunks, f"the {role} mask", storage_options)
+        )
     if not hidden:
         return plane
     fill = storable_nodata(plane.nodata, plane.data.dtype)

@@ -23,6 +23,7 @@ from rsreg_dask.io.arrays import stack_bands, with_one_nodata
 from rsreg_dask.io.chunks import SIDE, describe, lazy_array, plan_chunks
 from rsreg_dask.io.files import RasterFile
 from rsreg_dask.io.grid import Grid
+from rsreg_dask.io.integrity import check_complete
 from rsreg_dask.io.limits import check_shape
 from rsreg_dask.io.scene import band_attrs, build_scene, storable_nodata
 
@@ -90,7 +91,8 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
     shape = (dataset.count, *dataset.shape)
     dtype = np.result_type(*{"complex64" if "complex_" in n else n for n in dataset.dtypes})
     chunks = _chunks(str(file), dataset, dtype)
-    token = tokenize(file.fingerprint(dataset), chunks)
+    check_complete(file, dataset, dtype)
+    token = tokenize(file.stored.fingerprint(dataset), file.template, chunks)
     data = lazy_array(PixelReader(file, shape, dtype), chunks, token)
 
     attrs = _attrs(dataset)

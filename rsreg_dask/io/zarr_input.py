@@ -1,7 +1,8 @@
-"""Scenes from Zarr 2 and 3: groups as xarray writes them, and bare arrays."""
+"""Scenes from Zarr 2 and 3: groups as xarray and GDAL write them, and bare arrays."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,134 @@ import zarr
 from dask.tokenize import tokenize
 
 from rsreg_dask.errors import InputError
-from rsreg_dask.io.arrays import scene_from_dataset, spatial_dims
-from rsreg_dask.io.chunks import describe, lazy_array, plan_chunks
+from rsreg_dask.io.arrays import (
+    image_variables,
+    scene_from_dataarray,
+    scene_from_dataset,
+    spatial_dims,
+)
+from rsreg_dask.io.chunks import lazy_array, plan_chunks
+from rsreg_dask.io.files import LocalFile, changed_error, local_version, reading
 from rsreg_dask.io.limits import check_shape
+from rsreg_dask.io.remote import RemoteFile, RemoteObject
+from rsreg_dask.io.storage import StorageOptions, is_remote, redact, with_retries
 
-MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_MOST_FILES_CHECKED = 20_000
 
 
-def open_zarr(
-    location: str, variables: Sequence[str], storage_options: Mapping[str, Any] | None
+@dataclass(frozen=True)
+class ZarrReader:
+    name: str
+    array: zarr.Array = field(repr=False)
+    metadata: LocalFile | RemoteFile
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def read(self, index: tuple[slice, ...]) -> np.ndarray:
+        part = "[" + ", ".join(f"{one.start}:{one.stop}" for one in index) + "]"
+        with reading(self.name, part):
+            pixels = np.asarray(with_retries(lambda: self.array[index]), self.dtype)
+            # Zarr takes a missing chunk for an empty one, even when the whole store has gone.
+            if self.metadata.changed():
+                raise changed_error(self.name)
+        return pixels
+
+
+def open_zarr(location: str, variables: Sequence[str], options: StorageOptions) -> xr.DataArray:
+    location = location.rstrip("/")
+    with reading(location):
+        node = _open_node(location, options)
+        if isinstance(node, zarr.Group):
+            return _from_group(location, node, variables, options)
+        parent, _, name = location.rpartition("/")
+        if _dimensions(node):
+            try:  # its coordinates and CRS are its siblings
+                return _from_group(parent, _open_node(parent, options), [name], options)
+            except (FileNotFoundError, KeyError):
+                pass
+        lazy = da.empty(node.shape, dtype=node.dtype, chunks=-1)
+        array = xr.DataArray(lazy, dims=_dimensions(node), attrs=dict(node.attrs))
+        return scene_from_dataarray(array.copy(data=_pixels(location, node, array, options)))
+
+
+def _open_node(location: str, options: StorageOptions) -> Any:
+    if not is_remote(location):
+        return zarr.open(zarr.storage.LocalStore(location, read_only=True), mode="r")
+    fresh = {"use_listings_cache": False, **(options or {})}
+    return with_retries(lambda: zarr.open(location, mode="r", storage_options=fresh))
+
+
+def _dimensions(array: zarr.Array) -> Sequence[str] | None:
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return names if isinstance(names, list | tuple) and all(names) else None
+
+
+def _from_group(
+    location: str, group: zarr.Group, variables: Sequence[str], options: StorageOptions
 ) -> xr.DataArray:
+    arrays = dict(with_retries(lambda: list(group.arrays())))
+    for array in arrays.values():  # before xarray loads coordinates of any length
+        if array.ndim == 1 and array.size:
+            check_shape(redact(location), (1, 1, array.size))
+    if not any(array.ndim >= 2 for array in arrays.values()):
+        groups = sorted(group.group_keys())
+        remedy = f"Add one of its groups {groups} to the path." if groups else "Give a raster."
+        raise InputError(f"{redact(location)} holds no image. {remedy}")
+    if all(_dimensions(array) or not array.ndim for array in arrays.values()):
+        dataset = with_retries(lambda: _described(group))
+    else:
+        dataset = xr.Dataset(
+            {
+                name: xr.DataArray(
+                    da.empty(one.shape, dtype=one.dtype, chunks=-1), attrs=dict(one.attrs)
+                )
+                for name, one in sorted(arrays.items())
+                if one.ndim >= 2 and (name in variables or not variables)
+            }
+        )
+    names = image_variables(dataset, variables, redact(location))
+    for name in {*names, *({"valid"} & dataset.variables.keys())}:
+        pixels = _pixels(f"{location}/{name}", arrays[name], dataset[name], options)
+        dataset.variables[name].data = pixels
+    return scene_from_dataset(dataset, variables, redact(location))
+
+
+def _described(group: zarr.Group) -> xr.Dataset:
     dataset = xr.open_zarr(
-        location, consolidated=False, mask_and_scale=False, decode_times=False, decode_coords="all"
+        group.store,
+        group=group.path or None,
+        chunks=None,
+        consolidated=group.metadata.consolidated_metadata is not None,
+        zarr_format=group.metadata.zarr_format,
+        mask_and_scale=False,
+        decode_times=False,
+        decode_timedelta=False,
     )
-    return scene_from_dataset(dataset, variables)
+    return dataset[sorted(dataset.data_vars)]  # a store lists its arrays in no fixed order
+
+
+def _pixels(
+    location: str, array: zarr.Array, labelled: xr.DataArray, options: StorageOptions
+) -> da.Array:
+    name = redact(location)
+    y, x = labelled.get_axis_num(spatial_dims(labelled))
+    others = [axis for axis in range(array.ndim) if axis not in (y, x)]
+    shape, block = (
+        (int(np.prod([sizes[axis] for axis in others])), sizes[y], sizes[x])
+        for sizes in (array.shape, array.chunks)
+    )
+    check_shape(name, shape)
+    chunks = list(array.chunks)
+    _, chunks[y], chunks[x] = plan_chunks(name, shape, block, array.dtype.itemsize)
+
+    path = f"{location}/{'zarr.json' if array.metadata.zarr_format == 3 else '.zarray'}"
+    metadata: LocalFile | RemoteFile
+    if is_remote(location):
+        metadata = RemoteFile(RemoteObject.find(path, options), ())
+        version: object = metadata.main.stamp
+    else:
+        metadata = LocalFile.find(path)
+        files = itertools.islice(Path(location).rglob("*"), _MOST_FILES_CHECKED)
+        version = metadata.version, sum((local_version(file) or (0, 0))[1] for file in files)
+    reader = ZarrReader(name, array, metadata, array.shape, labelled.dtype)
+    return lazy_array(reader, tuple(chunks), tokenize(location, version, chunks))

@@ -1,0 +1,242 @@
+"""Remote files for GDAL, fetched by range through fsspec.
+
+GDAL sees a bare path, so no credential can reach its messages, and one set of storage options
+serves for reading and writing, on the client and on workers.
+"""
+
+import functools
+import io
+import logging
+import posixpath
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+from urllib.parse import urlsplit
+
+import rasterio
+from rasterio.abc import MultiByteRangeResourceContainer
+from rasterio.io import DatasetReader
+
+from rsreg_dask.io.storage import StorageOptions, filesystem, is_passing, redact, with_retries
+
+T = TypeVar("T")
+
+_PAGE = 2**16  # bytes; headers are read in small pieces, so whole pages are fetched and kept
+_STAMPS = ("ETag", "etag", "LastModified", "Last-Modified", "mtime")
+
+
+def _redact_record(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redact(record.getMessage()), None
+    return True
+
+
+logging.getLogger("fsspec.http").addFilter(_redact_record)  # it logs every URL when debugging
+
+
+@dataclass(frozen=True)
+class RemoteObject:
+    """One version of the object at a URL."""
+
+    url: str = field(repr=False)
+    options: Mapping[str, Any] = field(repr=False, compare=False)
+    size: int
+    stamp: str
+
+    @classmethod
+    def find(cls, url: str, options: StorageOptions) -> Self:
+        options = dict(options or {})
+        if url.startswith("http") and "?" in url:
+            options.setdefault("encoded", True)  # quoting it again would break a signature
+        fs, path = filesystem(url, options)
+        info = with_retries(lambda: fs.info(path))
+        if info["type"] == "directory":
+            raise IsADirectoryError("it is a folder")
+        if info["size"] is None:
+            raise OSError("the server does not tell its size, so it cannot be read by range")
+        return cls(url, options, info["size"], " ".join(str(info.get(key)) for key in _STAMPS))
+
+    def fetch(self, spans: list[tuple[int, int]]) -> list[bytes]:
+        """The bytes from each start up to each end, requested at the same time."""
+        fs, path = filesystem(self.url, self.options)
+        starts, ends = map(list, zip(*spans, strict=True))
+
+        def request() -> list[bytes]:
+            parts = fs.cat_ranges([path] * len(spans), starts, ends, on_error="return")
+            for part, (start, end) in zip(parts, spans, strict=True):
+                if isinstance(part, Exception):
+                    raise part
+                if len(part) > end - start:
+                    raise OSError("the server ignores range requests, so download the file first")
+                if len(part) < end - start:
+                    raise ConnectionError(f"only {len(part)} of {end - start} bytes arrived")
+            return parts
+
+        return with_retries(request)
+
+    def read(self, start: int, end: int) -> bytes:
+        end = min(end, self.size)
+        if end <= start:
+            return b""
+        if end - start > _PAGE:
+            return self.fetch([(start, end)])[0]
+        pages = range(start // _PAGE, (end - 1) // _PAGE + 1)
+        return b"".join(_page(self, page) for page in pages)[start % _PAGE :][: end - start]
+
+
+@functools.lru_cache(maxsize=256)
+def _page(remote: RemoteObject, number: int) -> bytes:
+    return remote.fetch([(number * _PAGE, min((number + 1) * _PAGE, remote.size))])[0]
+
+
+def find_if_present(url: str, options: StorageOptions) -> RemoteObject | None:
+    """Stores answer 403 as well as 404 for what is absent; only a failing server is an error."""
+    try:
+        return RemoteObject.find(url, options)
+    except OSError as error:
+        if is_passing(error):
+            raise
+        return None
+
+
+@dataclass(frozen=True)
+class RemoteFile:
+    """A remote raster and those of its sidecar files that exist."""
+
+    main: RemoteObject
+    sidecars: tuple[RemoteObject, ...]
+
+    @classmethod
+    def find(cls, url: str, options: StorageOptions) -> Self:
+        main = RemoteObject.find(url, options)
+        before, path, query = _split(url)
+        urls = [before + name + query for name in _sidecar_names(path)]
+        with ThreadPoolExecutor(len(urls)) as pool:
+            found = pool.map(lambda one: find_if_present(one, options), urls)
+        # Some download links answer with the same file whatever the path.
+        twin = main.size, main.stamp
+        return cls(main, tuple(one for one in found if one and (one.size, one.stamp) != twin))
+
+    @property
+    def size(self) -> int:
+        return self.main.size
+
+    def __str__(self) -> str:
+        return redact(self.main.url)
+
+    def changed(self) -> bool:
+        return RemoteObject.find(self.main.url, self.main.options) != self.main
+
+    def fingerprint(self, dataset: DatasetReader) -> object:
+        return [(one.url, one.size, one.stamp) for one in (self.main, *self.sidecars)]
+
+    @contextmanager
+    def opened(self, template: tuple[str, str]) -> Iterator[DatasetReader]:
+        if any(template):
+            raise OSError("variables of a remote file cannot be read by range, so download it")
+        folder = _Folder(self)
+        try:
+            with rasterio.open(_split(self.main.url)[1], opener=folder) as dataset:
+                yield dataset
+        finally:
+            if folder.failure is not None:
+                raise folder.failure
+
+
+def _split(url: str) -> tuple[str, str, str]:
+    """What precedes the path, the path, and the query with its question mark."""
+    if not url.startswith("http"):
+        before, slash, name = url.rpartition("://")
+        bucket, _, key = name.partition("/")
+        return before + slash + bucket, f"/{key}", ""
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc}", parts.path, parts.query and f"?{parts.query}"
+
+
+def _sidecar_names(path: str) -> list[str]:
+    stem, suffix = posixpath.splitext(path)
+    endings = [".wld", ".RPB", "_RPC.TXT"]
+    if suffix.lower() not in (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg"):
+        endings = [".hdr", f"{suffix}.hdr", ".prj"]
+    elif suffix.isupper():
+        endings.append(f".{suffix[1]}{suffix[-1]}W")
+    else:
+        endings.append(f".{suffix[1]}{suffix[-1]}w")
+    return [f"{path}.aux.xml", f"{path}.msk", *(stem + ending for ending in endings)]
+
+
+class _Folder(MultiByteRangeResourceContainer):
+    """What GDAL sees of the store. An exception cannot cross GDAL, so the first is kept here."""
+
+    def __init__(self, file: RemoteFile) -> None:
+        self.main = file.main
+        self.objects: dict[str, RemoteObject | None] = {
+            _split(one.url)[1]: one for one in (file.main, *file.sidecars)
+        }
+        self.failure: Exception | None = None
+
+    def attempt(self, function: Callable[[], T], otherwise: T) -> T:
+        if self.failure is None:
+            try:
+                return function()
+            except Exception as error:
+                self.failure = error
+        return otherwise
+
+    def _find(self, path: str) -> RemoteObject | None:
+        before, main, query = _split(self.main.url)
+        if path not in self.objects and main.lower().endswith(".vrt") and path.startswith("/"):
+            url = before + posixpath.normpath(path) + query  # one of the VRT's sources
+            self.objects[path] = self.attempt(lambda: find_if_present(url, self.main.options), None)
+        return self.objects.get(path)
+
+    def _require(self, path: str) -> RemoteObject:
+        if (found := self._find(path)) is None:
+            raise FileNotFoundError(path)
+        return found
+
+    def open(self, path: str, mode: str = "rb", **options: Any) -> "_Stream":
+        return _Stream(self._require(path), self)
+
+    def size(self, path: str) -> int:
+        return self._require(path).size
+
+    def isfile(self, path: str) -> bool:
+        return self._find(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return False
+
+    def ls(self, path: str) -> list[str]:
+        return [posixpath.basename(name) for name, found in self.objects.items() if found]
+
+    def mtime(self, path: str) -> int:
+        return 0
+
+    def rm(self, path: str) -> None:
+        raise PermissionError(path)
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, remote: RemoteObject, folder: _Folder) -> None:
+        self.remote, self.folder, self.position = remote, folder, 0
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self.position = offset + (0, self.position, self.remote.size)[whence]
+        return self.position
+
+    def read(self, size: int = -1) -> bytes:
+        end = self.remote.size if size < 0 else self.position + size
+        data = self.folder.attempt(lambda: self.remote.read(self.position, end), b"")
+        self.position += len(data)
+        return data
+
+    def get_byte_ranges(self, offsets: list[int], sizes: list[int]) -> list[bytes]:
+        def fetch() -> list[bytes]:
+            spans = [(start, start + size) for start, size in zip(offsets, sizes, strict=True)]
+            if any(end > self.remote.size for _, end in spans):
+                raise OSError("the file ends before its pixels do")
+            return self.remote.fetch(spans)
+
+        return self.folder.attempt(fetch, None) or [bytes(size) for size in sizes]
