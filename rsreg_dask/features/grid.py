@@ -1,0 +1,36 @@
+"""Evenly spread points, for matchers that compare whole blocks."""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from rsreg_dask.base.stage import Detector
+from rsreg_dask.base.values import Features
+
+
+class GridPoints(Detector):
+    """A square lattice over the valid pixels.
+
+    Points lie `spacing` pixels apart, or further where a scene would else get over `most_points`.
+    """
+
+    name = "grid"
+
+    spacing: int = Field(16, ge=4, le=1024)
+    most_points: int = Field(25_000, ge=16, le=1_000_000)
+
+    def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
+        spacing = max(self.spacing, math.sqrt(scene_pixels / self.most_points))
+        xy = lattice(image.shape, spacing)
+        xy = xy[np.isfinite(image[xy[:, 1], xy[:, 0]])]
+        return Features(xy.astype(float), np.ones(len(xy)))
+
+
+def lattice(shape: tuple[int, ...], spacing: float) -> np.ndarray:
+    """`(N, 2)` whole-pixel points, `spacing` apart and centred on the image, row by row."""
+    axes = []
+    for side in shape[::-1]:
+        count = max(int(side / spacing), min(side, 1))
+        axes.append((side / 2 + spacing * (np.arange(count) - (count - 1) / 2)).astype(int))
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
