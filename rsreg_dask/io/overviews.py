@@ -1,0 +1,121 @@
+"""The next overview level of a block of pixels.
+
+A level has half the pixels of the last, rounded down, over the same extent. So where a side is odd,
+each overview pixel covers slightly more than two, and is averaged by area: plain 2 x 2 means would
+drift by a whole pixel across the scene. At a block's far edge the sliver that lies in the next
+block is left out, which keeps blocks independent.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Halving:
+    """How one level of `(rows, columns)` pixels becomes the next."""
+
+    shape: tuple[int, int]
+    nodata: float | None
+    nearest: bool
+    alpha: int | None  # the index of the band
+
+    def __call__(
+        self, pixels: np.ndarray, valid: np.ndarray | None, origin: tuple[int, int]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Halve `(band, y, x)` pixels and their mask, which start at an even `(row, column)`."""
+        if self.nearest:
+            index = (..., *(slice(int(side > 1), None, 2) for side in self.shape))
+            return pixels[index].copy(), None if valid is None else valid[index].copy()
+        usable = None if valid is None or valid.all() else valid
+        if self.alpha is not None:
+            usable = _both(usable, pixels[self.alpha] > 0)
+        bands = [
+            self._average(band, None if index == self.alpha else usable, origin)
+            for index, band in enumerate(pixels)
+        ]
+        half = np.stack(bands)
+        if valid is None:
+            return half, None
+        if usable is None:
+            return half, np.ones(half.shape[1:], bool)
+        return half, self._sums(usable, origin, np.dtype(np.float32)) > 0
+
+    def _average(
+        self, band: np.ndarray, usable: np.ndarray | None, origin: tuple[int, int]
+    ) -> np.ndarray:
+        integer = band.dtype.kind in "iu"
+        work = np.result_type(band.dtype, np.float32)
+        real = np.finfo(work).dtype
+        if self.nodata is not None:
+            usable = _both(usable, band != self.nodata)
+        if not integer:
+            usable = _both(usable, np.isfinite(band))
+        if usable is not None and usable.all():
+            usable = None
+        values = band if usable is None else np.where(usable, band, 0)
+        # An eighth of the largest floats can still be summed.
+        mean = self._sums(values if integer else values / 8, origin, work)
+        if usable is None and not any(side % 2 for side in self.shape):
+            mean *= 0.25
+        else:
+            counted = np.ones(band.shape, bool) if usable is None else usable
+            weights = self._sums(counted, origin, real)
+            mean /= np.maximum(weights, np.finfo(real).eps ** 2)
+        half = _as_integers(mean, band.dtype) if integer else _as_floats(mean)
+        if self.nodata is not None:
+            _avoid(half, self.nodata)
+        if usable is not None:
+            blank = 0 if integer else np.nan
+            half[weights == 0] = blank if self.nodata is None else self.nodata
+        return half
+
+    def _sums(self, image: np.ndarray, origin: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+        rows = _sum_rows(image, origin[0], self.shape[0], dtype)
+        return _sum_rows(rows.T, origin[1], self.shape[1], dtype).T
+
+
+def halved(side: int) -> int:
+    return max(side // 2, 1)
+
+
+def _both(first: np.ndarray | None, second: np.ndarray) -> np.ndarray:
+    return second if first is None else first & second
+
+
+def _sum_rows(image: np.ndarray, first: int, total: int, dtype: np.dtype) -> np.ndarray:
+    """Area-weighted sums over the rows from `first` on, of `total` in the level."""
+    if total == 1:
+        return image.astype(dtype)
+    count = len(image) // 2
+    upper, lower, below = image[: 2 * count : 2], image[1::2], image[2::2]
+    if total % 2 == 0:
+        return np.add(upper, lower, dtype=dtype)
+    edges = (first // 2 + np.arange(count + 1)[:, None]) / (total // 2)  # beyond the even row
+    sums = np.multiply(upper, 1 - edges[:-1], dtype=dtype)
+    sums += lower
+    sums[: len(below)] += np.multiply(below, edges[1 : len(below) + 1], dtype=dtype)
+    return sums
+
+
+def _as_integers(mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    limits = np.iinfo(dtype)
+    # As a float, the largest 64-bit integer rounds up and out of range.
+    top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
+    return np.rint(mean, out=mean).clip(limits.min, top, out=mean).astype(dtype)
+
+
+def _as_floats(eighths: np.ndarray) -> np.ndarray:
+    if eighths.dtype.kind == "f":
+        largest = np.finfo(eighths.dtype).max / 8
+        eighths.clip(-largest, largest, out=eighths)
+    return eighths * 8
+
+
+def _avoid(half: np.ndarray, nodata: float) -> None:
+    """Move means of valid pixels that happen to be the nodata value to its neighbour."""
+    if half.dtype.kind in "iu":
+        half[half == nodata] = nodata - 1 if nodata > 0 else nodata + 1
+    elif np.isfinite(nodata):
+        step = np.spacing(np.abs(half.real.dtype.type(nodata)) / 2) * 2
+        half[half == nodata] = nodata - np.copysign(step, nodata)
