@@ -13,6 +13,8 @@ from rsreg_dask.errors import DegeneratePointsError
 from rsreg_dask.geometry.warp import project
 from rsreg_dask.models.matrix import MATRIX_MODELS, MatrixModel, residuals
 
+MatrixName = Literal["translation", "similarity", "affine", "projective"]
+
 _BATCH = 64
 _MOST_VOTERS = 2000  # trials are scored on this many matches, however many there are
 _MOST_REFITS = 10
@@ -38,7 +40,7 @@ class Ransac(Filter):
 
     name = "ransac"
 
-    model: Literal["translation", "similarity", "affine", "projective"] = "projective"
+    model: MatrixName = "projective"
     threshold: float = Field(20.0, gt=0)
     neighbours: int = Field(8, ge=0, le=64)
 
@@ -50,6 +52,23 @@ class Ransac(Filter):
                 inliers.reference, residuals(matrix, inliers), self.neighbours
             )
         return kept
+
+
+class Mdsac(Filter):
+    """RANSAC that tries the most widely spread of `draws` samples in each iteration.
+
+    `threshold` is in reference pixels.
+    """
+
+    name = "mdsac"
+
+    model: MatrixName = "affine"
+    threshold: float = Field(8.0, gt=0)
+    draws: int = Field(5, ge=1, le=100)
+
+    def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
+        model = MATRIX_MODELS[self.model]
+        return consensus(model, matches, self.threshold, rng, draws=self.draws).inliers
 
 
 def consensus(

@@ -51,21 +51,26 @@ def pair_features(
 
     No position of either image is used twice, so duplicates cannot vouch for each other.
     """
-    if reference.descriptors is None or sensed.descriptors is None:
-        raise InputError(
-            "This matcher compares descriptors, but the detector gives none. "
-            "Choose the detector 'sift' or 'harris-sift'."
-        )
+    queries, known = descriptors_of(reference), descriptors_of(sensed)
     if len(reference) == 0 or len(sensed) < 2:
         return np.empty(0, int), np.empty(0, int), np.empty(0)
     find = _two_nearest if search == "exact" else _two_nearest_in_tree
-    nearest, squared = find(reference.descriptors, sensed.descriptors)
+    nearest, squared = find(queries, known)
     ratios = np.sqrt((squared[:, 0] + 1e-12) / (squared[:, 1] + 1e-12))
     order = np.argsort(ratios, kind="stable")
     order = order[ratios[order] < ratio]
     for xy in (reference.xy, sensed.xy[nearest]):
         order = order[np.sort(np.unique(xy[order] @ [1, 1j], return_index=True)[1])]
     return order, nearest[order], ratios[order]
+
+
+def descriptors_of(features: Features) -> np.ndarray:
+    if features.descriptors is None:
+        raise InputError(
+            "The matcher compares descriptors, but the detector gives none. Choose the detector "
+            "'sift', 'harris-sift' or 'phase-congruency', or the matcher 'ncc'."
+        )
+    return features.descriptors
 
 
 def _two_nearest(queries: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

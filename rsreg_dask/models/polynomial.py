@@ -22,6 +22,7 @@ class Polynomial(Model):
     """
 
     name = "polynomial"
+    is_global = True
 
     degree: int = Field(2, ge=1, le=5)
 
