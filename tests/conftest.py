@@ -42,3 +42,17 @@ def s3():
     """A moto server: `s3.new_bucket()` is a URL, and `s3.options` the storage options for it."""
     with servers.s3_server() as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def _shared_cluster(tmp_path_factory, s3):
+    with servers.dask_cluster(tmp_path_factory.mktemp("cluster"), 2, s3.environment) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(_shared_cluster):
+    """A scheduler and two workers that reach `s3`. Workers that a test kills are replaced."""
+    while len(_shared_cluster.workers) < 2:
+        _shared_cluster.add_worker()
+    return _shared_cluster
