@@ -1,1 +1,61 @@
-"""Sub-pixel co-registration of satellite and aerial scenes of any size, on Dask."""
+"""Sub-pixel co-registration of satellite and aerial scenes of any size, on Dask.
+
+registration = rsreg.register("reference.tif", "sensed.tif")
+rsreg.write(registration.apply(), "aligned.tif")
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rsreg_dask.errors import InputError, NoMatchError, RsregError
+
+if TYPE_CHECKING:
+    from rsreg_dask import stages
+    from rsreg_dask.io.open import open_scene
+    from rsreg_dask.io.write import write
+    from rsreg_dask.methods import METHODS, read_pipeline
+    from rsreg_dask.pipeline import Pipeline
+    from rsreg_dask.quality.record import Quality
+    from rsreg_dask.registering import register
+    from rsreg_dask.registration import Registration, load
+
+__all__ = [
+    "METHODS",
+    "InputError",
+    "NoMatchError",
+    "Pipeline",
+    "Quality",
+    "Registration",
+    "RsregError",
+    "load",
+    "open_scene",
+    "read_pipeline",
+    "register",
+    "stages",
+    "write",
+]
+
+# Imported on first use, so that the command starts without the scientific stack.
+_MODULES = {
+    "METHODS": "methods",
+    "Pipeline": "pipeline",
+    "Quality": "quality.record",
+    "Registration": "registration",
+    "load": "registration",
+    "open_scene": "io.open",
+    "read_pipeline": "methods",
+    "register": "registering",
+    "write": "io.write",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "stages":
+        return importlib.import_module(f"{__name__}.stages")
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

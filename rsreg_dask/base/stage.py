@@ -87,6 +87,9 @@ class Filter(Settings):
 class Model(Settings):
     """A family of mappings from reference to sensed positions."""
 
+    #: Whether a few parameters describe the whole scene, so that local ground motion stays visible.
+    is_global: ClassVar[bool] = False
+
     @abstractmethod
     def fit(self, matches: Matches, extent: Window) -> Warp:
         """The mapping over `extent`. Raises `DegeneratePointsError` if the points do not fix it."""

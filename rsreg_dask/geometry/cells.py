@@ -61,5 +61,13 @@ class Cells:
             result[part.relative_to(window).slices] = self.values[rows][:, columns]
         return result
 
+    def at(self, xy: np.ndarray, outside: float) -> np.ndarray:
+        """The values at `(..., 2)` points."""
+        inside = self.extent.holds(xy)
+        column, row = ((xy[inside] + 0.5 - self.extent.origin) // self.size).astype(int).T
+        result = np.full(inside.shape, outside, np.float32)
+        result[inside] = self.values[row, column]
+        return result
+
     def enlarged(self, factor: int) -> Self:
         return type(self)(self.values, self.extent.enlarged(factor), self.size * factor)

@@ -1,0 +1,222 @@
+"""Applying a fit to a raster: which grid, which nodata value, which mapping."""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from rsreg_dask.errors import InputError
+from rsreg_dask.geometry.mapping import Mapping
+from rsreg_dask.geometry.resample import RESAMPLINGS, Resampler, Resampling
+from rsreg_dask.geometry.warp import Warp
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.io.fit import Fit
+from rsreg_dask.io.grid import Grid, as_grid
+from rsreg_dask.io.prior import grid_warp
+from rsreg_dask.io.scene import build_scene, grid_of, nodata_of, storable_nodata
+from rsreg_dask.models.matrix import Affine, Translation
+from rsreg_dask.quality.metrics import rmse
+from rsreg_dask.tiling.resample import resample
+
+# These describe the source's grid or statistics, which no longer hold.
+_STALE_PREFIXES = ("statistics_", "proj:", "spatial:")
+_STALE = {"transform", "crs", "res", "resolution", "resolution_xy", "spec", "bounds", "nodata"}
+
+
+def apply_fit(
+    fit: Fit,
+    scene: xr.DataArray,
+    resampling: Resampling | None,
+    grid: Any,
+    nodata: float | None,
+    storage_options: dict[str, Any] | None,
+) -> xr.DataArray:
+    method = _method(fit, scene, resampling)
+    to_scene = _sensed_to_scene(fit.sensed.grid, scene)
+    output, to_reference = _output_grid(fit, grid_of(scene), to_scene, grid, storage_options)
+    mapping = Mapping.of(to_reference, fit.correction, fit.prior, to_scene)
+    source_nodata = _source_nodata(fit, scene, method)
+    # An alpha band marks the empty pixels itself, and leaves every colour free.
+    by_alpha = "alpha" in scene.attrs.get("colorinterp", ()) and "valid" in scene.coords
+    by_alpha = by_alpha and nodata is None and source_nodata is None
+    fill = 0 if by_alpha else _fill(scene, nodata, source_nodata, method)
+    footprint = _footprint(mapping, Window.of_shape(output.shape), Window.of_shape(scene.shape))
+    resampler = Resampler(method, source_nodata, fill, footprint, keep_off_fill=not by_alpha)
+    valid = da.asarray(scene["valid"].data) if "valid" in scene.coords else None
+    data = resample(scene.data, valid, mapping, output.shape, resampler)
+
+    attrs = _lasting_attrs(scene) | {"resampling": method}
+    if by_alpha:
+        valid = data[list(scene.attrs["colorinterp"]).index("alpha")] > 0
+        return _like(scene, fit, build_scene(data, output, attrs, valid))
+    return _like(scene, fit, build_scene(data, output, attrs | {"_FillValue": fill}))
+
+
+def relocate(fit: Fit, scene: xr.DataArray) -> xr.DataArray:
+    """The scene under the geotransform that comes closest to the fit."""
+    reference, own = fit.reference.grid, grid_of(scene)
+    if not reference.georeferenced:
+        raise InputError(
+            "The reference has no georeferencing, so there is no geotransform to correct. "
+            "Resample the pixels instead."
+        )
+    to_scene = Mapping.of(fit.correction, fit.prior, _sensed_to_scene(fit.sensed.grid, scene))
+    cells = fit.evidence
+    places = cells.centres[np.isfinite(cells.values)]
+    places = places[:: len(places) // 20_000 + 1] if len(places) > 8 else cells.extent.lattice(8)
+    pixels = to_scene(places)
+    # The scene keeps its CRS if it has one that the fit used.
+    georeferenced = grid_warp(reference, own) if own.transform is not None else None
+    frame, to_frame = (reference, Warp()) if georeferenced is None else (own, georeferenced)
+    true_places = frame.to_map(to_frame(places))
+    candidates = [Affine().estimate(pixels, true_places)]
+    if frame is own:
+        candidates.append(Translation().estimate(own.to_map(pixels), true_places) @ own.matrix)
+    errors = [
+        rmse(np.hypot(*(to_frame.invert(frame.to_pixels(Warp(matrix)(pixels))) - places).T))
+        for matrix in candidates
+    ]
+    # A rotated geotransform troubles many readers, so it has to earn its place.
+    best = -1 if errors[-1] <= errors[0] + 0.05 else 0
+    valid = scene["valid"].data if "valid" in scene.coords else None
+    attrs = _lasting_attrs(scene) | {"relocation_rmse": errors[best]}
+    grid = Grid.from_matrix(own.shape, candidates[best], frame.crs)
+    return _like(scene, fit, build_scene(scene.data, grid, attrs, valid))
+
+
+def _lasting_attrs(scene: xr.DataArray) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in scene.attrs.items()
+        if key not in _STALE and not key.lower().startswith(_STALE_PREFIXES)
+    }
+
+
+def _like(scene: xr.DataArray, fit: Fit, result: xr.DataArray) -> xr.DataArray:
+    """The result with the scene's name and band labels, and the inputs that it must not replace."""
+    labels = {
+        name: coordinate.variable
+        for name, coordinate in scene.coords.items()
+        if coordinate.dims == ("band",) or (name == "time" and not coordinate.dims)
+    }
+    result = result.assign_coords(labels).rename(scene.name)
+    inputs = scene.encoding.get("source"), fit.reference.location, fit.sensed.location
+    result.encoding["inputs"] = tuple(dict.fromkeys(filter(None, inputs)))
+    return result
+
+
+def _method(fit: Fit, scene: xr.DataArray, chosen: Resampling | None) -> Resampling:
+    if chosen is None:
+        classes = "colormap" in scene.attrs or "flag_values" in scene.attrs
+        classes = classes or scene.attrs.get("resampling") == "nearest"
+        return "nearest" if classes else fit.settings["resampling"]
+    if chosen not in RESAMPLINGS:
+        raise InputError(f"There is no resampling {chosen!r}. Use {', '.join(RESAMPLINGS)}.")
+    if chosen != "nearest" and "colormap" in scene.attrs:
+        raise InputError(
+            f"The scene holds indices into a colour table, which {chosen} resampling would mix "
+            "into unrelated colours. Use nearest."
+        )
+    return chosen
+
+
+def _sensed_to_scene(sensed: Grid, scene: xr.DataArray) -> Warp:
+    """From the pixels that were matched to those of a raster in the same geometry."""
+    own = grid_of(scene)
+    if own == sensed:
+        return Warp()
+    name = scene.encoding.get("source", "The raster")
+    if (warp := grid_warp(sensed, own)) is not None:
+        footprint = Mapping((warp,)).restricted(Window.of_shape(sensed.shape))[1]
+        if (footprint & Window.of_shape(own.shape)).area == 0:
+            raise InputError(
+                f"{name} does not overlap the sensed scene that was registered. Give a raster "
+                "in that scene's geometry, such as another of its bands."
+            )
+        return warp
+    down, across = np.divide(own.shape, sensed.shape)
+    if abs(down - across) > max(down, across, 1) / min(sensed.shape):
+        raise InputError(
+            f"{name} has {own.shape[1]} x {own.shape[0]} pixels and the sensed scene "
+            f"{sensed.shape[1]} x {sensed.shape[0]}, and no georeferencing relates them. Give a "
+            "raster that covers exactly the sensed scene."
+        )
+    return Warp(_stretching(across, down))
+
+
+def _stretching(across: float, down: float) -> np.ndarray:
+    """The matrix that scales pixel positions about the outer corner of the first pixel."""
+    return np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2], [0, 0, 1]])
+
+
+def _output_grid(
+    fit: Fit, own: Grid, to_scene: Warp, wanted: Any, storage_options: dict[str, Any] | None
+) -> tuple[Grid, Warp]:
+    """The output's grid, and the warp from its pixels to the reference's."""
+    reference = fit.reference.grid
+    name = wanted if isinstance(wanted, str) else None
+    if wanted is None or name == "reference":
+        size = 1 if name else _own_pixel_size(fit, to_scene)
+        shape = tuple(math.ceil(side / size - 1e-6) for side in reference.shape)
+        first = (size - 1) / 2
+        grid = reference.subgrid((shape[0], shape[1]), (first, first), (size, size))
+        return grid, Warp(_stretching(size, size))
+    grid = own if name == "sensed" else as_grid(wanted, storage_options=storage_options)
+    if (warp := grid_warp(grid, reference)) is not None:
+        return grid, warp
+    if grid.shape == reference.shape and name != "sensed":
+        return grid, Warp()
+    if name == "sensed":
+        return Grid(grid.shape), Warp(np.linalg.inv(to_scene.matrix))
+    raise InputError(
+        "The given grid cannot be placed on the reference, as one of them has no georeferencing. "
+        "Give a georeferenced grid, or leave it out."
+    )
+
+
+def _own_pixel_size(fit: Fit, to_scene: Warp) -> float:
+    """1 for a scene at the sensed resolution; else the size of its pixels in reference pixels."""
+    finer = Mapping((to_scene,)).scale(Window.of_shape(fit.sensed.grid.shape))
+    if abs(finer - 1) < 0.01:
+        return 1
+    size = 1 / (finer * Mapping((fit.prior,)).scale(fit.evidence.extent))
+    # Another projection's scale differs by a trace, which must not spoil a whole ratio.
+    whole = round(size) if size >= 1 else 1 / round(1 / size)
+    return whole if abs(size / whole - 1) < 0.01 else size
+
+
+def _source_nodata(fit: Fit, scene: xr.DataArray, method: Resampling) -> float | None:
+    """The fill found in the sensed scene holds for its other bands, but not for its masks."""
+    declared, sensed = nodata_of(scene), fit.sensed
+    is_sensed = grid_of(scene) == sensed.grid and scene.encoding.get("source") == sensed.location
+    akin = scene.dtype.name == sensed.dtype and (is_sensed or method != "nearest")
+    if sensed.nodata is not None and akin and (is_sensed or declared is None):
+        return storable_nodata(sensed.nodata, scene.dtype)
+    return storable_nodata(declared, scene.dtype)
+
+
+def _fill(
+    scene: xr.DataArray, chosen: float | None, own: float | None, method: Resampling
+) -> float:
+    dtype = scene.dtype
+    if chosen is not None:
+        if (fill := storable_nodata(chosen, dtype)) is None:
+            raise InputError(f"The nodata value {chosen} does not fit {dtype}. Give one that does.")
+        return fill
+    if own is not None:
+        return own
+    if dtype.kind in "fc":
+        return math.nan
+    limits = np.iinfo(dtype)
+    # Zero is a class in most masks and palettes, and the highest value seldom is.
+    return int(limits.max if method == "nearest" and dtype.kind == "u" else limits.min)
+
+
+def _footprint(mapping: Mapping, output: Window, source: Window) -> tuple[float, float]:
+    """The width and height, in source pixels, of a typical output pixel."""
+    covered = output & mapping.preimage(source, near=output)
+    jacobian = mapping.jacobian((covered if covered.area else output).lattice(7))
+    width, height = np.nanmedian(np.linalg.norm(jacobian, axis=2), axis=0).round(3)
+    return float(width), float(height)

@@ -1,0 +1,1 @@
+"""The course of a registration, from two planes to a judged mapping."""

@@ -1,0 +1,62 @@
+"""Measures of geometric error, and of how alike two aligned images are."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+_BINS = 64
+
+
+def rmse(distances: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(distances**2))) if len(distances) else math.nan
+
+
+def ce90(distances: np.ndarray) -> float:
+    """The circular error: the radius that holds nine tenths of the errors."""
+    return float(np.percentile(distances, 90)) if len(distances) else math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Likeness:
+    """Sums over the pixels that are valid in two images. Those of tiles add up to the scene's."""
+
+    moments: np.ndarray
+    histogram: np.ndarray
+
+    @classmethod
+    def of(cls, first: np.ndarray, second: np.ndarray) -> Self:
+        """The images are stretched, so the histogram's bins span 0 to 1."""
+        valid = np.isfinite(first) & np.isfinite(second)
+        a, b = first[valid].astype(float), second[valid].astype(float)
+        rows, columns = (np.clip(v * _BINS, 0, _BINS - 1).astype(np.int32) for v in (a, b))
+        histogram = np.bincount(rows * _BINS + columns, minlength=_BINS**2)
+        moments = np.array([len(a), a.sum(), b.sum(), a @ a, b @ b, a @ b])
+        return cls(moments, histogram.reshape(_BINS, _BINS))
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls.of(np.empty(0), np.empty(0))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.moments + other.moments, self.histogram + other.histogram)
+
+    @property
+    def cc(self) -> float:
+        """Pearson's correlation coefficient; NaN without contrast."""
+        n, a, b, aa, bb, ab = self.moments
+        spread = (n * aa - a * a) * (n * bb - b * b)
+        return float((n * ab - a * b) / math.sqrt(spread)) if spread > 0 else math.nan
+
+    @property
+    def nmi(self) -> float:
+        """Normalised mutual information, (H(A) + H(B)) / H(A, B), from 1 to 2."""
+        joint = _entropy(self.histogram)
+        alone = _entropy(self.histogram.sum(axis=0)) + _entropy(self.histogram.sum(axis=1))
+        return alone / joint if joint > 0 else math.nan
+
+
+def _entropy(counts: np.ndarray) -> float:
+    shares = counts[counts > 0] / max(counts.sum(), 1)
+    return float(-(shares @ np.log(shares)))

@@ -1,0 +1,172 @@
+"""The result of `register`."""
+
+import os
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rsreg_dask.applying import apply_fit, relocate
+from rsreg_dask.errors import InputError
+from rsreg_dask.geometry.resample import Resampling
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.io.fit import Fit
+from rsreg_dask.io.open import open_scene
+from rsreg_dask.io.scene import build_scene, grid_of
+from rsreg_dask.quality.record import Quality
+from rsreg_dask.tiling.resample import cell_field, displacement_field
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+class Registration:
+    """A mapping from reference to sensed pixels, with the evidence for it.
+
+    Made by `register` or `load`. A point is (x, y) = (column, row), and the first pixel's centre
+    is (0, 0).
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        reference: xr.DataArray | None = None,
+        sensed: xr.DataArray | None = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._fit = fit
+        self._scenes = {"reference": reference, "sensed": sensed}
+        self._storage_options = storage_options
+
+    @property
+    def quality(self) -> Quality:
+        return self._fit.quality
+
+    @property
+    def method(self) -> str:
+        """The method's name; "custom" for a pipeline that has none."""
+        return self._fit.method
+
+    @property
+    def control_points(self) -> pd.DataFrame:
+        """A copy of the global control-point set.
+
+        x_ref, y_ref, x_sen, y_sen are pixels; score runs from 0 to 1; residual is the distance
+        from the final mapping in reference pixels; rejected_by names the filter that dropped a
+        point that is not kept.
+        """
+        return self._fit.points.copy()
+
+    def transform(self, xy: "ArrayLike") -> np.ndarray:
+        """From `(N, 2)` reference pixels to pixels of the sensed scene as it was given."""
+        points = np.asarray(xy, dtype=float)
+        if points.ndim == 0 or points.shape[-1] != 2:
+            raise InputError(f"The points have the shape {points.shape}. Give (N, 2): x, then y.")
+        return self._fit.mapping(points.reshape(-1, 2)).reshape(points.shape)
+
+    def apply(
+        self,
+        scene: Any = None,
+        *,
+        resampling: Resampling | None = None,
+        grid: Any = None,
+        nodata: float | None = None,
+    ) -> xr.DataArray:
+        """Every band of a scene, aligned with the reference. Lazy, and resampled once.
+
+        Parameters
+        ----------
+        scene
+            By default the sensed scene; else any raster in its geometry, at any resolution.
+        resampling
+            "nearest", "bilinear" or "cubic". By default nearest for palettes and masks, else the
+            method's own. A source much finer than the output is averaged first.
+        grid
+            By default the reference grid; for a scene of another resolution than the sensed
+            one, the reference's extent at that resolution. "reference" or "sensed" names a grid,
+            and a raster or an odc-geo GeoBox gives its own.
+        nodata
+            The value for empty output pixels. By default the scene's own, if it has one.
+        """
+        source = self._scene("sensed") if scene is None else self._open(scene)
+        return apply_fit(self._fit, source, resampling, grid, nodata, self._storage_options)
+
+    def relocate(self, scene: Any = None) -> xr.DataArray:
+        """A scene with its pixels untouched and its geotransform corrected. Lazy.
+
+        A geotransform cannot follow local distortion; the attribute `relocation_rmse` gives
+        what is left of it, in reference pixels.
+        """
+        return relocate(self._fit, self._scene("sensed") if scene is None else self._open(scene))
+
+    def displacement(self) -> xr.DataArray:
+        """How far the sensed scene shows each reference pixel from its true place. Lazy.
+
+        The bands are "dx" and "dy" in reference pixels, then "dx_map" and "dy_map" in the
+        reference's map units. Without georeferencing, the true place is the same pixel.
+        """
+        grid = self._fit.reference.grid
+        centre = Window.of_shape(grid.shape).centre
+        corner = grid.to_map(centre + np.array([[0, 0], [1, 0], [0, 1]]))
+        data = displacement_field(self._fit.correction, grid.shape, (corner[1:] - corner[0]).T)
+        names = ("dx", "dy", "dx_map", "dy_map")
+        return build_scene(data, grid, {"long_name": names}).assign_coords(band=list(names))
+
+    def evidence(self) -> xr.DataArray:
+        """From 1 where the result rests on the images to 0 where it is interpolated. Lazy.
+
+        NaN where the scenes have no valid pixels in common.
+        """
+        grid = self._fit.reference.grid
+        attrs = {"long_name": "evidence", "_FillValue": np.nan}
+        return build_scene(cell_field(self._fit.evidence, grid.shape), grid, attrs)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write a Zarr store that `load` opens, all or nothing. It holds no pixels."""
+        from rsreg_dask.io.saved import save_fit
+
+        save_fit(self._fit, path, overwrite, storage_options or self._storage_options)
+
+    def __repr__(self) -> str:
+        quality = self.quality
+        return (
+            f"<Registration by {self.method}: RMSE {quality.rmse:.3f} px, "
+            f"{quality.points_kept} control points, coverage {quality.coverage:.0%}>"
+        )
+
+    def _open(self, source: Any) -> xr.DataArray:
+        return open_scene(source, storage_options=self._storage_options)
+
+    def _scene(self, role: Literal["reference", "sensed"]) -> xr.DataArray:
+        """A scene that was matched; after `load`, opened again from where it was."""
+        if (scene := self._scenes[role]) is not None:
+            return scene
+        source = getattr(self._fit, role)
+        if source.location is None:
+            raise InputError(
+                f"The {role} scene came from memory, so the saved registration cannot open it "
+                "again. Pass the scene."
+            )
+        scene = self._open(source.location)
+        if grid_of(scene).shape != source.grid.shape:
+            raise InputError(
+                f"{source.location} is not the size of the {role} scene that was registered, "
+                "which may have been a part of it. Pass that scene."
+            )
+        return scene
+
+
+def load(
+    path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None
+) -> Registration:
+    """Open a registration that `Registration.save` or `rsreg register --save` wrote."""
+    from rsreg_dask.io.saved import load_fit
+
+    return Registration(load_fit(path, storage_options), storage_options=storage_options)

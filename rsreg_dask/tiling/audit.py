@@ -1,0 +1,83 @@
+"""Looking at the aligned scenes afresh: what offset is left, and how alike they are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rsreg_dask.base.stretch import Stretch
+from rsreg_dask.base.values import Matches
+from rsreg_dask.filters.coherent import Coherent
+from rsreg_dask.geometry.warp import Warp
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.matching.dense import measure_offsets
+from rsreg_dask.quality.metrics import Likeness
+from rsreg_dask.tiling.pair import Pair, Tile, cut_into_cores
+
+_SIDE, _MOST_TILES = 512, 12
+_RADIUS, _POINTS = 8, 600
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """`offsets` are the `(N,)` distances, in working pixels, that are left between the scenes."""
+
+    offsets: np.ndarray
+    before: Likeness
+    after: Likeness
+
+
+def audit(pair: Pair, correction: Warp, extent: Window, points: np.ndarray) -> Audit:
+    """Audit a small scene whole, and a large one on tiles spread among its control points."""
+    cores = cut_into_cores(extent, _SIDE)
+    if len(cores) > _MOST_TILES:
+        cores = _spread(cores, points)
+    stretches = pair.reference.stretch, pair.sensed.stretch
+    work = partial(_audit, stretches=stretches, most_points=max(_POINTS // len(cores), 64))
+    found = pair.map_tiles(work, cores, correction, extent=extent, step="checking")
+    results = [result for result in found if result is not None]
+    return Audit(
+        np.concatenate([np.empty(0), *(offsets for offsets, _ in results)]),
+        likeness(pair, Warp(), cores),
+        sum((after for _, after in results), Likeness.none()),
+    )
+
+
+def likeness(pair: Pair, correction: Warp, cores: Sequence[Window]) -> Likeness:
+    work = partial(_likeness, stretches=(pair.reference.stretch, pair.sensed.stretch))
+    found = pair.map_tiles(work, cores, correction, extent=pair.region, step="comparing")
+    return sum((result for result in found if result is not None), Likeness.none())
+
+
+def _spread(cores: list[Window], points: np.ndarray) -> list[Window]:
+    """Cores near control points, each as far as possible from those before it."""
+    centres = np.array([core.centre for core in cores])
+    candidates = points[:: max(len(points) // 2000, 1)]
+    # The outermost points lie in tiles that are mostly collar.
+    candidates = candidates + 0.1 * (candidates.mean(axis=0) - candidates)
+    nearest, chosen = np.full(len(candidates), np.inf), set()
+    point = candidates.mean(axis=0)
+    for _ in range(_MOST_TILES):
+        chosen.add(int(np.hypot(*(centres - point).T).argmin()))
+        nearest = np.minimum(nearest, np.hypot(*(candidates - point).T))
+        point = candidates[nearest.argmax()]
+    return [cores[number] for number in sorted(chosen)]
+
+
+def _likeness(
+    tile: Tile, stretches: tuple[Stretch, Stretch], aligned: np.ndarray | None = None
+) -> Likeness:
+    aligned = tile.aligned() if aligned is None else aligned
+    return Likeness.of(stretches[0].linear(tile.reference), stretches[1].linear(aligned))
+
+
+def _audit(
+    tile: Tile, stretches: tuple[Stretch, Stretch], most_points: int
+) -> tuple[np.ndarray, Likeness]:
+    aligned = tile.aligned()
+    found: Matches = measure_offsets(
+        tile.reference, aligned, radius=_RADIUS, most_points=most_points
+    )
+    found = found[Coherent().keep(found, np.random.default_rng(0))]
+    return np.hypot(*(found.sensed - found.reference).T), _likeness(tile, stretches, aligned)

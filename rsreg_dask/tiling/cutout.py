@@ -1,0 +1,79 @@
+"""Tasks that receive any window of a chunked array, and the graphs that hold them."""
+
+import uuid
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.runtime.compute import compute
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """How to put `window` together from the chunks that lie at `chunks`."""
+
+    window: Window
+    chunks: tuple[Window, ...]
+
+    def assemble(self, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """A new array; leading axes, such as bands, are kept."""
+        result = np.empty((*blocks[0].shape[:-2], *self.window.shape), blocks[0].dtype)
+        for chunk, block in zip(self.chunks, blocks, strict=True):
+            part = chunk & self.window
+            source, target = part.relative_to(chunk), part.relative_to(self.window)
+            result[..., *target.slices] = block[..., *source.slices]
+        return result
+
+
+class ChunkIndex:
+    """Finds the chunks under a window of the last two axes of an array."""
+
+    def __init__(self, array: da.Array) -> None:
+        self.name = array.name
+        self.extent = Window.of_shape(array.shape)
+        self.row_edges, self.column_edges = ([0, *accumulate(c)] for c in array.chunks[-2:])
+
+    def locate(self, window: Window, leading: tuple[int, ...] = ()) -> tuple[Cutout, list[tuple]]:
+        """The part of the window that lies in the array, and its chunks' keys."""
+        window &= self.extent
+        if window.area == 0:
+            return Cutout(window, ()), []
+        ys, xs = self.row_edges, self.column_edges
+        rows = range(bisect_right(ys, window.top) - 1, bisect_left(ys, window.bottom))
+        columns = range(bisect_right(xs, window.left) - 1, bisect_left(xs, window.right))
+        chunks = [Window(xs[j], ys[i], xs[j + 1], ys[i + 1]) for i in rows for j in columns]
+        keys = [(self.name, *leading, i, j) for i in rows for j in columns]
+        return Cutout(window, tuple(chunks)), keys
+
+
+def task(function: Callable[..., Any], *chunk_keys: list[tuple], **settings: Any) -> tuple:
+    """A task that calls `function` with one list of blocks per list of keys."""
+    return (partial(function, **settings), *chunk_keys)
+
+
+def run_tasks(tasks: Sequence[tuple], arrays: Sequence[da.Array], step: str) -> list[Any]:
+    """The results, in order, of tasks over chunks of `arrays`. `step` labels the progress."""
+    token = uuid.uuid4().hex
+    name, gathered = f"{step.replace(' ', '_')}-{token}", f"gather-{token}"
+    layer: dict[Any, Any] = {(name, number): each for number, each in enumerate(tasks)}
+    layer[gathered] = list(layer)
+    chunks = _optimised(arrays)
+    graph = HighLevelGraph.from_collections(gathered, {**chunks, **layer})
+    return list(compute(Delayed(gathered, graph), step=step)[0])
+
+
+def _optimised(arrays: Sequence[da.Array]) -> dict[Any, Any]:
+    """The arrays' graphs with their chains of blockwise steps fused."""
+    graph: dict[Any, Any] = {}
+    for array in arrays:
+        graph.update(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    return graph

@@ -1,0 +1,39 @@
+"""Detection and matching over overlapping tiles, merged into one set of control points."""
+
+from functools import partial
+
+import numpy as np
+
+from rsreg_dask.base.stage import Detector, Matcher
+from rsreg_dask.base.values import Matches, TilePair
+from rsreg_dask.geometry.warp import Warp
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.tiling.pair import Pair, Tile, cut_into_cores
+
+
+def match_tiles(
+    pair: Pair,
+    guide: Warp,
+    extent: Window,
+    reach: float,
+    detector: Detector,
+    matcher: Matcher,
+    tile_side: int,
+) -> Matches:
+    """Matches from working pixels to their corrected places; `guide` is right within `reach`."""
+    work = partial(_match, detector=detector, matcher=matcher, reach=reach, pixels=extent.area)
+    margin = matcher.margin(reach)
+    cores = cut_into_cores(extent, tile_side)
+    found = pair.map_tiles(work, cores, guide, extent=pair.region, margin=margin, step="matching")
+    return Matches.concatenate([matches for matches in found if matches is not None])
+
+
+def _match(tile: Tile, detector: Detector, matcher: Matcher, reach: float, pixels: int) -> Matches:
+    core = tile.core.relative_to(tile.window)
+    rng = np.random.default_rng([tile.core.left, tile.core.top])
+    found = matcher.match(
+        TilePair(tile.reference, tile.aligned(), core, reach, pixels), detector, rng
+    )
+    found = found[core.holds(found.reference)]
+    origin = tile.window.origin
+    return Matches(found.reference + origin, tile.correction(found.sensed) + origin, found.score)
