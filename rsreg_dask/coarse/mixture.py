@@ -17,7 +17,7 @@ _THRESHOLD = 0.02  # of the overview's size; the inliers follow relief that a ho
 
 
 class MixtureSearch(CoarseSearch):
-    """A changed viewpoint, between images of like radiometry that are turned by under 60 degrees."""
+    """A changed viewpoint, between images of like radiometry that are not turned far."""
 
     name = "mgmm-search"
 

@@ -15,6 +15,7 @@ _BANDWIDTH = 0.55  # the ratio of a filter's width to its centre frequency
 _NOISE_DEVIATIONS = 2.0
 _SPREAD_CUTOFF, _SPREAD_GAIN = 0.5, 10.0
 _PADDING = 24  # px, mirrored, so that opposite edges do not meet in the transform
+_LEAST_NOISE = 1e-4  # so that rounding errors on flat ground are no features
 _TINY = 1e-6
 
 
@@ -45,7 +46,7 @@ def oriented_congruency(image: np.ndarray, valid: np.ndarray) -> list[np.ndarray
     for wedge in angular:
         responses = fft.ifft2(radial * (spectrum * wedge), overwrite_x=True)[inside]
         threshold = _noise_threshold(np.abs(responses[0][valid][::3]))
-        maps.append(_congruency(responses, threshold))
+        maps.append(_congruency(responses, max(threshold, _LEAST_NOISE)))
     return maps
 
 
@@ -64,7 +65,7 @@ def _filters(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _noise_threshold(finest_amplitudes: np.ndarray) -> float:
-    """The energy that noise seldom exceeds, taking the finest scale's amplitude as Rayleigh noise."""
+    """The energy that noise seldom exceeds, taking the finest scale as Rayleigh noise."""
     mode = np.median(finest_amplitudes) / np.sqrt(np.log(4))
     total = mode * np.sum(_SCALE_STEP ** -np.arange(_SCALES))
     return float(total * (np.sqrt(np.pi / 2) + _NOISE_DEVIATIONS * np.sqrt(2 - np.pi / 2)))

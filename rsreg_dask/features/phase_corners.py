@@ -39,7 +39,7 @@ class PhaseCorners(Detector):
         return self.detect_reduced(image, max(image.shape) / self.size)
 
     def detect_reduced(self, image: np.ndarray, factor: float) -> Features:
-        """As `detect`, on the image reduced by `factor`; positions are in the image's own pixels."""
+        """As `detect`, on the image reduced by `factor`; positions are in its own pixels."""
         factor = max(factor, 1)
         radius = self.patch // 2 // _PATCH_STEP
         offsets = _PATCH_STEP * Window(0, 0, 1, 1).grown(radius).lattice(2 * radius + 1)

@@ -32,7 +32,7 @@ class Sift(Detector):
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
         factor = 2 if scene_pixels > _LARGE_SCENE else 1
         small = reduce(filled(image), factor)
-        keypoints, descriptors = (), None
+        keypoints = ()
         if min(small.shape) >= 16:
             sift = cv2.SIFT_create(
                 nfeatures=point_budget(self.points, image, scene_pixels),
@@ -41,7 +41,7 @@ class Sift(Detector):
             )
             grey = np.rint(255 * (small + _HEADROOM) / (1 + 2 * _HEADROOM)).clip(0, 255)
             keypoints, descriptors = sift.detectAndCompute(grey.astype(np.uint8), None)
-        if descriptors is None:
+        if not keypoints:
             return Features(np.empty((0, 2)), np.empty(0), np.empty((0, 128), np.float32))
         table = np.array([(*point.pt, point.size, point.response) for point in keypoints])
         xy = project(enlargement(factor), table[:, :2])

@@ -1,4 +1,4 @@
-"""KNN-TAR: false matches found by the areas of the triangles that they form with their neighbours."""
+"""KNN-TAR: false matches found by the areas of the triangles with their neighbours."""
 
 import numpy as np
 from pydantic import Field
@@ -56,7 +56,7 @@ class KnnTar(Filter):
 
 
 def area_disagreement(matches: Matches, neighbours: int) -> np.ndarray:
-    """Each match's median deviation of area ratios, relative to their median; inf if it has none."""
+    """Each match's median deviation of area ratios, relative to their median; else inf."""
     _, around = KDTree(matches.reference).query(matches.reference, range(2, neighbours + 2))
     first, second = np.triu_indices(neighbours, 1)
     positions = matches.reference @ [1, 1j], matches.sensed @ [1, 1j]

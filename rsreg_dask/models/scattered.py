@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from rsreg_dask.geometry.warp import affordable_spacing
 from rsreg_dask.geometry.window import Window
 
-_SPACING_LIMITS = (4.0, 32.0)  # px
+_SPACING_LIMITS = (4.0, 16.0)  # px
 
 
 def merge_duplicates(xy: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ class ThinPlateSpline(Model):
     """The least-bending surface through what a global homography leaves over.
 
     `smoothing`, in square pixels, is added to the diagonal of the kernel r^2 log r; with 0 the
-    spline passes through every point. Beyond 400 points, splines on overlapping patches are blended.
+    spline passes through every point. Beyond 400 points, overlapping splines are blended.
     """
 
     name = "tps"
