@@ -6,6 +6,7 @@ of the stored grid remain, and define the grid themselves only where they do not
 """
 
 import json
+import logging
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from rasterio.rpc import RPC
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.io.grid import Grid
+
+logger = logging.getLogger(__name__)
 
 GEOREFERENCING_ATTRS = frozenset(
     {"crs", "transform", "res", "resolution", "resolution_xy", "spec", "grid_mapping", "epsg"}
@@ -41,9 +44,14 @@ def grid_from_coordinates(array: xr.DataArray) -> Grid:
             return _numbered(grid, array["column"], array["row"])
         if "xc" in array.coords and "yc" in array.coords:
             return _from_corners(grid, array)
-        if labelled and (grid.transform is None or "_transform" in array["x"].encoding):
+        if labelled and (grid.transform is None or array["x"].attrs.get("units") == "pixel"):
             return _numbered(grid, array["x"] - 0.5, array["y"] - 0.5)
         return grid
+    if not labelled and (spec := _stackstac_spec(array)) and tuple(spec.shape) != shape:
+        raise InputError(
+            "The array was cut or coarsened after stackstac made it, but has no x and y "
+            "coordinates to tell where it lies. Stack it again without xy_coords=False."
+        )
     if not labelled or any(array[axis].dtype.kind not in "iuf" for axis in "xy"):
         return grid
     if stored is not None and not upright and crs is None:
@@ -80,14 +88,25 @@ def _crs(array: xr.DataArray, mapping: dict[str, Any]) -> CRS | None:
 
 
 def _stored_transform(array: xr.DataArray, mapping: dict[str, Any]) -> Affine | None:
-    if "x" in array.coords and "_transform" in array["x"].encoding:  # odc-geo, when rotated
+    if "x" in array.coords and "_transform" in array["x"].encoding:  # older odc-geo, when rotated
         return Affine(*array["x"].encoding["_transform"][:6])
+    if _stackstac_spec(array) is not None:  # rioxarray would take its corners for centres
+        return array.attrs["spec"].transform
     if (text := mapping.get("GeoTransform")) is not None:
         return Affine.from_gdal(*map(float, text.split() if isinstance(text, str) else text))
     for key in ("spatial:transform", "transform", "proj:transform"):
         if (values := array.attrs.get(key)) is not None and not isinstance(values, str):
             return Affine(*map(float, tuple(values)[:6]))
     return None
+
+
+def _stackstac_spec(array: xr.DataArray) -> Any:
+    """The grid that stackstac made, unless the array has since been reprojected."""
+    spec = array.attrs.get("spec")
+    if not hasattr(spec, "transform"):
+        return None
+    crs = _crs(array, _grid_mapping(array))
+    return spec if crs is None or crs.to_epsg() == spec.epsg else None
 
 
 def _rounding(coordinate: xr.DataArray) -> float:
@@ -134,8 +153,10 @@ def _from_axes(array: xr.DataArray, stored: Grid, crs: CRS | None) -> Grid:
     if stored.transform is None and 1 in stored.shape:
         return stored
     old = Affine.identity() if stored.transform is None else stored.transform
-    # stackstac labels corners unless told otherwise, and only its own attributes tell.
-    corners = "spec" in array.attrs and stored.transform is not None
+    # stackstac labels corners unless told otherwise, and puts them on multiples of the pixel size.
+    corners = "spec" in array.attrs or "epsg" in array.coords
+    if corners and stored.transform is None:
+        old = Affine.scale(_progression(array["x"], 1)[1], _progression(array["y"], 1)[1])
     left, width = _axis(array["x"], old.c, old.a, corners)
     top, height = _axis(array["y"], old.f, old.e, corners)
     if crs is None and stored.transform is None and width == height == 1:
@@ -150,15 +171,24 @@ def _axis(
     first, step = _progression(coordinate, size)
     stride = round(step / size)
     slack = 1e-6 * abs(size) + _rounding(coordinate)
-    if may_label_corners:
-        # Averaging n labels, as coarsening does, moves the first by (n - 1) / 2 pixels.
-        place = (first - edge) / size
-        coarsened = stride > 1 and abs((place - (stride - 1) / 2 + 0.5) % stride - 0.5) < 1e-6
-        centred = stride > 1 and abs((place - stride / 2 + 0.5) % stride - 0.5) < 1e-6
-        if coarsened or (abs(place - round(place)) * abs(size) <= slack and not centred):
-            first += size / 2
+    if may_label_corners and _labels_corners((first - edge) / size, stride, slack / abs(size)):
+        first += size / 2
     index = round(2 * ((first - edge) / size - 0.5)) / 2
     drift = abs(step - stride * size) * (len(coordinate) - 1)
     if stride and drift <= slack and abs(edge + (index + 0.5) * size - first) <= slack:
         return edge + (index + 0.5 - stride / 2) * size, stride * size
     return first - step / 2, step
+
+
+def _labels_corners(place: float, stride: int, slack: float) -> bool:
+    """Whether a stackstac array, whose first label is `place` pixels from its edge, has corners."""
+    if stride % 2 or not stride:
+        return abs(place - round(place)) <= slack
+    if abs(place - round(2 * place) / 2) > slack:
+        return False
+    # Averaging an even number of corners gives what picking from centres does, and the reverse.
+    logger.warning(
+        "Taking the labels of a thinned stackstac array for pixel corners, its default. "
+        "If they are centres, pass the array through open_scene before thinning it."
+    )
+    return True

@@ -42,8 +42,7 @@ class Grid:
         rpcs: RPC | None = None,
     ) -> Self:
         """Keep the most exact georeferencing that is usable. The identity stands for none."""
-        given = transform is not None and tuple(transform) != tuple(Affine.identity())
-        if given and np.isfinite(tuple(transform)).all() and transform.determinant != 0:
+        if transform is not None and _places_pixels(transform):
             return cls(shape, transform, crs or None)
         points = tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in gcps or ())
         if sensor.gcps_fix_a_plane(points):
@@ -51,6 +50,11 @@ class Grid:
         if rpcs is not None:
             return cls(shape, None, CRS.from_epsg(4326), rpcs=rpcs)
         return cls(shape)
+
+    @classmethod
+    def from_matrix(cls, shape: tuple[int, int], matrix: np.ndarray, crs: CRS | None) -> Self:
+        """The grid whose `matrix` is this affine one."""
+        return cls(shape, Affine(*(matrix @ translation((-0.5, -0.5)))[:2].ravel().tolist()), crs)
 
     @property
     def georeferenced(self) -> bool:
@@ -161,6 +165,12 @@ class Grid:
             tuple(map(tuple, values.get("gcps") or ())),
             RPC(**rpcs) if rpcs else None,
         )
+
+
+def _places_pixels(transform: Affine) -> bool:
+    values = tuple(transform)
+    sound = bool(np.isfinite(values).all()) and transform.determinant != 0
+    return sound and values != tuple(Affine.identity())
 
 
 def as_grid(thing: Any, *, storage_options: Mapping[str, Any] | None = None) -> Grid:

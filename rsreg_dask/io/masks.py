@@ -97,7 +97,8 @@ def _resampled(marked: da.Array, warp: Warp, chunks: Chunks, name: str) -> da.Ar
         warp = warp.then(np.linalg.inv(enlargement(factor)))
     tops, lefts = (np.cumsum([0, *sizes]).tolist() for sizes in chunks)
     mask_tops, mask_lefts = (np.cumsum([0, *sizes]) for sizes in marked.chunks)
-    layer, graph = f"mask-{tokenize(marked.name, warp, chunks)}", {}
+    layer = f"mask-{tokenize(marked.name, warp, chunks)}"
+    graph: dict[Any, Task] = {}
     overlaps = False
     for i, j in itertools.product(*(range(len(sizes)) for sizes in chunks)):
         window = Window(lefts[j], tops[i], lefts[j + 1], tops[i + 1])
@@ -116,7 +117,7 @@ def _resampled(marked: da.Array, warp: Warp, chunks: Chunks, name: str) -> da.Ar
         graph[key] = Task(key, _nearest, blocks, origin, local, window)
     if not overlaps:
         _warn_apart(name)
-    layers = HighLevelGraph.from_collections(layer, graph, dependencies=[marked])
+    layers = HighLevelGraph.from_collections(layer, graph, dependencies=[marked])  # type: ignore[list-item]
     return da.Array(layers, layer, chunks, meta=np.empty((0, 0), bool))
 
 

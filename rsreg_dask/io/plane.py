@@ -153,8 +153,9 @@ def _luminance(
 ) -> np.ndarray:
     # Shadows and highlights reach 0 or 255 in single channels; only all three mean nodata.
     lenient = nodata == 0 or (nodata == 255 and red.dtype == np.uint8)
-    channels = (to_float(one, None if lenient else nodata) for one in (red, green, blue))
-    image = sum(weight * one for weight, one in zip(_LUMINANCE, channels, strict=True))
+    image = np.zeros(red.shape, np.float32)
+    for weight, channel in zip(_LUMINANCE, (red, green, blue), strict=True):
+        image += weight * to_float(channel, None if lenient else nodata)
     if lenient:
         image[(red == nodata) & (green == nodata) & (blue == nodata)] = np.nan
     return image

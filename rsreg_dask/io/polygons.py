@@ -94,11 +94,10 @@ def _bounds(grid: Grid, crs: CRS | None) -> tuple[np.ndarray, np.ndarray]:
     rows, columns = grid.shape
     edges = Window(0, 0, columns + 1, rows + 1).lattice(33) * (1 - 1e-9) - 0.5 + 1e-7
     outline = grid.to_map(edges)
-    bounds = *np.nanmin(outline, axis=0), *np.nanmax(outline, axis=0)
+    (left, bottom), (right, top) = np.nanmin(outline, axis=0), np.nanmax(outline, axis=0)
     if grid.crs is not None and crs != grid.crs:
         transformer = pyproj.Transformer.from_crs(grid.crs, crs, always_xy=True)
-        bounds = transformer.transform_bounds(*bounds, densify_pts=200)
-    left, bottom, right, top = bounds
+        left, bottom, right, top = transformer.transform_bounds(left, bottom, right, top, 200)
     if right < left:
         right += map_period(crs) or 0
     return np.array([left, bottom]), np.array([right, top])

@@ -94,7 +94,7 @@ class _End:
 
     grid: Grid
     period: float | None
-    middle: float
+    middle: float | np.ndarray
 
     @classmethod
     def of(cls, grid: Grid) -> Self:
@@ -136,9 +136,13 @@ class _Route:
     source: _End
     target: _End
     transformer: pyproj.Transformer | None
+    guide: np.ndarray | None = None  # a matrix that picks the turn, so the map's edge is no jump
 
     def __call__(self, xy: np.ndarray) -> np.ndarray:
-        return self._go(xy, self.source, self.target, "FORWARD")
+        target = self.target
+        if self.guide is not None and target.grid.transform is not None:
+            target = replace(target, middle=target.grid.to_map(project(self.guide, xy))[:, 0])
+        return self._go(xy, self.source, target, "FORWARD")
 
     def back(self, xy: np.ndarray) -> np.ndarray:
         return self._go(xy, self.target, self.source, "INVERSE")
@@ -198,6 +202,7 @@ def _fit(route: _Route, shared: np.ndarray) -> Warp:
     overlap = Window.around(shared)
     matrix = route.tangent(shared[np.hypot(*(shared - shared.mean(axis=0)).T).argmin()])
     if np.isfinite(matrix).all() and (area := abs(np.linalg.det(matrix))) > 0:
+        route = replace(route, guide=matrix)
         target_pixel = 1 / math.sqrt(area)
         fine, coarse = sorted((1, target_pixel))
         side = max(overlap.shape)

@@ -28,7 +28,7 @@ _STAMPS = ("ETag", "etag", "LastModified", "Last-Modified", "mtime")
 
 
 def _redact_record(record: logging.LogRecord) -> bool:
-    record.msg, record.args = redact(record.getMessage()), None
+    record.msg, record.args, record.exc_info = redact(record.getMessage()), None, None
     return True
 
 
@@ -154,6 +154,10 @@ def _split(url: str) -> tuple[str, str, str]:
     return f"{parts.scheme}://{parts.netloc}", parts.path, parts.query and f"?{parts.query}"
 
 
+def _normal(path: str) -> str:
+    return posixpath.normpath("/" + path.lstrip("/"))
+
+
 def _sidecar_names(path: str) -> list[str]:
     stem, suffix = posixpath.splitext(path)
     endings = [".wld", ".RPB", "_RPC.TXT"]
@@ -172,7 +176,7 @@ class _Folder(MultiByteRangeResourceContainer):
     def __init__(self, file: RemoteFile) -> None:
         self.main = file.main
         self.objects: dict[str, RemoteObject | None] = {
-            _split(one.url)[1]: one for one in (file.main, *file.sidecars)
+            _normal(_split(one.url)[1]): one for one in (file.main, *file.sidecars)
         }
         self.failure: Exception | None = None
 
@@ -186,8 +190,9 @@ class _Folder(MultiByteRangeResourceContainer):
 
     def _find(self, path: str) -> RemoteObject | None:
         before, main, query = _split(self.main.url)
-        if path not in self.objects and main.lower().endswith(".vrt") and path.startswith("/"):
-            url = before + posixpath.normpath(path) + query  # one of the VRT's sources
+        path = _normal(path)
+        if path not in self.objects and main.lower().endswith(".vrt"):
+            url = before + path + query  # one of the VRT's sources
             self.objects[path] = self.attempt(lambda: find_if_present(url, self.main.options), None)
         return self.objects.get(path)
 

@@ -15,7 +15,7 @@ from rsreg_dask.io.text import read_text
 
 _DELIMITERS = ",;\t| "
 _DEEPEST_HEADER = 100  # lines
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "#")  # the last begins a comment
 _MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", "-"})
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {
@@ -102,7 +102,9 @@ def _find_header(
     for top, line in enumerate(lines[:_DEEPEST_HEADER]):
         # Spaces only separate what nothing else does; a title is no header for mentioning a name.
         for delimiter in _DELIMITERS if len(headers[0]) > 2 else _DELIMITERS.strip(" "):
-            columns = list(map(column_name, next(_reader([line[:20_000]], delimiter), [])))
+            columns = list(
+                map(column_name, next(_reader([line[:20_000].lstrip("#")], delimiter), []))
+            )
             for required in headers:
                 missing = [column for column in required if column not in columns]
                 if not missing:

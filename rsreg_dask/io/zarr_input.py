@@ -78,6 +78,8 @@ def _dimensions(array: zarr.Array) -> Sequence[str] | None:
 def _from_group(
     location: str, group: zarr.Group, variables: Sequence[str], options: StorageOptions
 ) -> xr.DataArray:
+    if "rsreg" in group.attrs:
+        raise InputError(f"{redact(location)} is a saved registration. Give an image here.")
     arrays = dict(with_retries(lambda: list(group.arrays())))
     for array in arrays.values():  # before xarray loads coordinates of any length
         if array.ndim == 1 and array.size:

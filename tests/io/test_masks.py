@@ -1,0 +1,124 @@
+import json
+
+import dask.array as da
+import numpy as np
+import pyproj
+import pytest
+from affine import Affine
+from rasterio.crs import CRS
+
+from rsreg_dask.errors import InputError
+from rsreg_dask.io.grid import Grid
+from rsreg_dask.io.masks import exclusion
+from rsreg_dask.io.scene import build_scene
+from tests.rasters import DEGREES, GRID, ROTATED, UTM, noise, save
+
+CHUNKS = (32, 32, 6), (25, 64, 1)
+XY = np.stack(np.meshgrid(np.arange(90.0), np.arange(70.0)), axis=-1)
+
+
+def excluded(mask, grid=GRID):
+    return exclusion(mask, grid, CHUNKS, "the mask").compute()
+
+
+def lon_lat(grid):
+    transformer = pyproj.Transformer.from_crs(grid.crs, 4326, always_xy=True)
+    return transformer.transform(*np.moveaxis(grid.to_map(XY), -1, 0))
+
+
+def ring(left, bottom, right, top):
+    return [[left, bottom], [right, bottom], [right, top], [left, top], [left, bottom]]
+
+
+def polygon(*rings):
+    return {"type": "Polygon", "coordinates": list(rings)}
+
+
+def test_values_that_exclude():
+    values = np.zeros((1, 70, 90), np.float32)
+    values[0, 0, :5] = 1, 255, -1, np.nan, -9999
+    mask = build_scene(da.from_array(values), GRID, {"_FillValue": -9999})
+    assert np.argwhere(excluded(mask)).tolist() == [[0, 0], [0, 1], [0, 2]]
+
+
+def test_a_coarser_mask_that_covers_a_part(tmp_path, no_compute):
+    marks = noise((1, 10, 12)) % 2
+    path = save(tmp_path / "m.tif", marks, transform=Affine(60, 0, 500_030, 0, -60, 3_999_980))
+    expected = np.zeros((70, 90), bool)
+    expected[2:62, 3:75] = np.kron(marks[0], np.ones((6, 6)))
+    with no_compute():
+        lazy = exclusion(path, GRID, CHUNKS, "the mask")
+    np.testing.assert_array_equal(lazy, expected)
+
+
+def test_small_marks_of_a_finer_mask_survive():
+    marks = noise((1, 280, 360)) == 7
+    fine = Grid((280, 360), Affine(2.5, 0, 500_000, 0, -2.5, 4_000_000), UTM)
+    mask = build_scene(da.from_array(marks, 50), fine, {})
+    np.testing.assert_array_equal(excluded(mask), marks.reshape(70, 4, 90, 4).any(axis=(1, 3)))
+
+
+def test_a_mask_in_another_crs():
+    marks = noise((1, 100, 100)) % 2
+    grid = Grid((100, 100), Affine(3e-4, 0, 14.99, 0, -3e-4, 36.15), DEGREES)
+    lon, lat = lon_lat(GRID)
+    expected = marks[0, ((36.15 - lat) / 3e-4).astype(int), ((lon - 14.99) / 3e-4).astype(int)]
+    found = excluded(build_scene(da.from_array(marks, 9), grid, {}))
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("grid", [GRID, Grid((70, 90), ROTATED, UTM)])
+def test_a_continent_sized_polygon_with_a_hole(tmp_path, grid):
+    shape = polygon(ring(-170, -80, 15.006, 80), ring(15.002, 36.141, 15.004, 36.144))
+    features = [{"type": "Feature", "geometry": one} for one in (shape, None)]
+    path = tmp_path / "m.GeoJSON"
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}), "utf-16")
+    lon, lat = lon_lat(grid)
+    hole = (lon > 15.002) & (lon < 15.004) & (lat > 36.141) & (lat < 36.144)
+    assert hole.any()
+    np.testing.assert_array_equal(excluded(path, grid), (lon < 15.006) & ~hole)
+
+
+def test_polygons_either_side_of_the_antimeridian():
+    grid = Grid((70, 90), Affine(100, 0, 829_000, 0, -100, 105_000), CRS.from_epsg(32660))
+    halves = [[ring(179.99, 0, 180, 0.93)], [ring(-180, 0, -179.98, 0.93)]]
+    lon, lat = lon_lat(grid)
+    expected = ((lon > 179.99) | (lon < -179.98)) & (lat < 0.93)
+    assert set(np.sign(lon[expected])) == {-1, 1}
+    found = excluded({"type": "MultiPolygon", "coordinates": halves}, grid)
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_polygons_in_map_coordinates_and_pixels():
+    expected = np.zeros((70, 90), bool)
+    expected[20:40, 10:30] = True
+    projected = polygon(ring(500_100, 3_999_600, 500_300, 3_999_800))
+    declared = projected | {"crs": {"properties": {"name": "urn:ogc:def:crs:EPSG::32633"}}}
+
+    class Frame:
+        __geo_interface__, crs = projected, pyproj.CRS(32633)
+
+    for mask in projected, declared, Frame(), [Frame(), projected]:
+        np.testing.assert_array_equal(excluded(mask), expected)
+    in_pixels = polygon(ring(9.6, 19.6, 29.4, 39.4))
+    np.testing.assert_array_equal(excluded(in_pixels, Grid((70, 90))), expected)
+
+
+def test_a_mask_elsewhere_is_reported(caplog):
+    assert not excluded(polygon(ring(100, 1, 101, 2))).any()
+    assert "excludes nothing" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("mask", "cause"),
+    [
+        (np.zeros((90, 70)), "it has 70 x 90 pixels and the scene has 90 x 70"),
+        ({"type": "LineString", "coordinates": [[0, 0], [1, 1]]}, "LineString"),
+        ({"type": "Polygon", "coordinates": [[1, 2]]}, "as GeoJSON"),
+        ("clouds.shp", "Convert it to GeoJSON"),
+        ("absent.geojson", "does not exist"),
+    ],
+)
+def test_unusable_masks(mask, cause):
+    with pytest.raises(InputError, match=cause):
+        excluded(mask)
