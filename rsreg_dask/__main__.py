@@ -1,0 +1,8 @@
+"""`python -m rsreg_dask` is the rsreg command."""
+
+import sys
+
+from rsreg_dask.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,56 @@
+"""The entry point. Commands import the scientific stack only once they run."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from rsreg_dask.cli import demo, pairs
+from rsreg_dask.cli.printing import Printer
+from rsreg_dask.cli.running import BAD_INPUT, INTERRUPTED, command
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 done, 2 bad input or usage, 3 no reliable match, 1 anything else.",
+)
+for _function in (pairs.register, pairs.apply, demo.demo):
+    app.command()(command(_function))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"rsreg {version('rsreg-dask')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _rsreg(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Sub-pixel co-registration of satellite and aerial scenes of any size."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        status = app(arguments or ["--help"], prog_name="rsreg", standalone_mode=False)
+    except typer.Abort:
+        return INTERRUPTED
+    except Exception as error:
+        # Click's usage errors, whose classes lie in another module in each release of Typer.
+        if not hasattr(error, "format_message"):
+            raise
+        path = getattr(getattr(error, "ctx", None), "command_path", "rsreg")
+        message = f"{error.format_message().rstrip('.')}. See '{path} --help'.".replace("?.", "?")
+        Printer("--json" in arguments).failure("bad-input", message, BAD_INPUT)
+        return BAD_INPUT
+    return status if arguments else BAD_INPUT

@@ -1,0 +1,90 @@
+"""All that the command prints: text on stderr, JSON on stdout, and no credential in either."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rsreg_dask.quality.record import Quality
+
+Rows = Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Printer:
+    json: bool
+    quiet: bool = False
+    secrets: Sequence[str] = ()
+
+    def clean(self, text: object) -> str:
+        from rsreg_dask.io.storage import redact
+
+        shown = redact(text)
+        for secret in self.secrets:
+            shown = shown.replace(secret, "***")
+        return shown
+
+    def say(self, text: str) -> None:
+        print(self.clean(text), file=sys.stderr, flush=True)
+
+    def note(self, text: str) -> None:
+        if not self.quiet:
+            self.say(text)
+
+    def record(self, values: Mapping[str, Any]) -> None:
+        """One line of JSON, if that was asked for."""
+        if self.json:
+            print(json.dumps(self._plain(values), allow_nan=False), flush=True)
+
+    def result(self, values: Mapping[str, Any], rows: Rows) -> None:
+        self.record({"status": "done", **values})
+        self.note(table(rows))
+
+    def failure(self, kind: str, message: str, exit_status: int) -> None:
+        self.record({"status": kind, "error": message, "exit_status": exit_status})
+        self.say(f"rsreg: {message}")
+
+    def _plain(self, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: self._plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._plain(each) for each in value]
+        if isinstance(value, float):
+            return value if math.isfinite(value) else None
+        return value if value is None or isinstance(value, int) else self.clean(value)
+
+
+def table(rows: Rows) -> str:
+    width = max((len(label) for label, _ in rows), default=0)
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
+
+
+def length(pixels: float, metres: float = math.nan) -> str:
+    if math.isnan(pixels):
+        return "not measured"
+    return f"{pixels:.3f} px" + ("" if math.isnan(metres) else f" ({metres:.2f} m)")
+
+
+def quality_rows(quality: "Quality") -> list[tuple[str, str]]:
+    ce90 = length(quality.ce90, quality.ce90_metres)
+    return [
+        ("Correction", f"{quality.mean_shift:.2f} px mean, {quality.largest_shift:.2f} px at most"),
+        ("Estimated error", f"RMSE {length(quality.rmse, quality.rmse_metres)}, CE90 {ce90}"),
+        ("Control points", f"{quality.points_kept} kept of {quality.points_found}"),
+        ("Evidence", f"{quality.coverage:.0%} of the overlap"),
+        ("Correlation", f"{quality.cc_before:.3f} before, {quality.cc_after:.3f} after"),
+    ]
+
+
+def quality_line(quality: "Quality") -> str:
+    return (
+        f"moved {quality.mean_shift:.2f} px, RMSE {length(quality.rmse)}, "
+        f"evidence {quality.coverage:.0%}"
+    )
+
+
+def relocation_row(rmse: float) -> tuple[str, str]:
+    return "Left uncorrected", f"RMSE {length(rmse)}, which a geotransform cannot follow"

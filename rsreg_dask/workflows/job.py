@@ -1,0 +1,246 @@
+"""One pair from its inputs to its files: checked first, and resumable after a kill."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import PurePath
+from typing import Any, Literal
+
+import xarray as xr
+
+from rsreg_dask.errors import InputError
+from rsreg_dask.geometry.resample import Resampling
+from rsreg_dask.io.grid import Grid, as_grid
+from rsreg_dask.io.points import points_format, read_points, write_points
+from rsreg_dask.io.prior import grid_warp
+from rsreg_dask.io.scene import storable_nodata
+from rsreg_dask.io.storage import Location, StorageOptions, redact
+from rsreg_dask.io.target import check_output, check_target
+from rsreg_dask.io.write import write
+from rsreg_dask.registering import Input
+from rsreg_dask.registration import Registration, load
+from rsreg_dask.workflows.checks import check_distinct, check_resampling
+from rsreg_dask.workflows.journal import Journal
+from rsreg_dask.workflows.matching import Matching
+
+log = logging.getLogger(__name__)
+
+_RASTERS = ("output", "displacement", "evidence")
+_GRID_NAMES = (None, "reference", "sensed")
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """How a scene is aligned: as `Registration.apply` does it, or `relocate`."""
+
+    resampling: Resampling | None = None
+    grid: Any = None
+    nodata: float | None = None
+    metadata_only: bool = False
+
+    def __post_init__(self) -> None:
+        check_resampling(self.resampling)
+        if self.metadata_only and (self.resampling, self.grid, self.nodata) != (None,) * 3:
+            raise InputError(
+                "--metadata-only leaves the pixels as they are, so --resampling, --grid and "
+                "--output-nodata do not apply. Leave them out."
+            )
+
+    @property
+    def files(self) -> tuple[Any, ...]:
+        return () if self.grid in _GRID_NAMES else (self.grid,)
+
+    def align(self, registration: Registration, scene: Any = None) -> xr.DataArray:
+        if self.metadata_only:
+            return registration.relocate(scene)
+        return registration.apply(
+            scene, resampling=self.resampling, grid=self.grid, nodata=self.nodata
+        )
+
+    def check(self, reference: Input, sensed: Input) -> Grid | None:
+        """Refuse what `align` would refuse after the registration. Returns a given grid."""
+        if self.metadata_only and not reference.grid.georeferenced:
+            raise InputError(
+                f"There is no geotransform to correct, as {reference.label} has no "
+                "georeferencing. Leave out --metadata-only."
+            )
+        dtype = sensed.scene.dtype
+        if self.nodata is not None and storable_nodata(self.nodata, dtype) is None:
+            raise InputError(
+                f"The nodata value {self.nodata:g} does not fit {dtype}. Give one that does."
+            )
+        if "colormap" in sensed.scene.attrs and self.resampling not in (None, "nearest"):
+            raise InputError(
+                f"{self.resampling} resampling would mix the entries of the colour table of "
+                f"{sensed.label}. Use nearest."
+            )
+        if not self.files:
+            return None
+        grid = as_grid(self.grid, storage_options=sensed.storage_options)
+        if grid.shape != reference.grid.shape and grid_warp(grid, reference.grid) is None:
+            raise InputError(
+                f"The grid of {redact(self.grid)} cannot be placed on the reference, as one of "
+                "them has no georeferencing. Give a georeferenced grid, or leave it out."
+            )
+        return grid
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where the results go. The small ones come first, and are written first."""
+
+    save: Location | None = None
+    points: Location | None = None
+    report: Location | None = None
+    displacement: Location | None = None
+    evidence: Location | None = None
+    output: Location | None = None
+
+    @property
+    def wanted(self) -> dict[str, Location]:
+        return {kind: location for kind, location in vars(self).items() if location is not None}
+
+    def check(self, inputs: Iterable[object], overwrite: bool, options: StorageOptions) -> None:
+        inputs = list(inputs)
+        check_distinct({f"--{kind}": where for kind, where in self.wanted.items()}, inputs)
+        if self.points is not None:
+            points_format(self.points)
+        if self.report is not None and PurePath(self.report).suffix.lower() not in (
+            ".html",
+            ".htm",
+        ):
+            raise InputError(f"The report {redact(self.report)} is a web page. End it in .html.")
+        settings: dict[str, Any] = {
+            "inputs": inputs,
+            "overwrite": overwrite,
+            "storage_options": options,
+        }
+        for kind, location in self.wanted.items():
+            if kind in _RASTERS:
+                check_target(location, **settings)
+            else:
+                check_output(location, store=kind == "save", **settings)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`relocation_rmse`, in reference pixels, is what a corrected geotransform leaves."""
+
+    registration: Registration
+    reused_fit: bool
+    relocation_rmse: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`other_inputs` are further files, such as a configuration, that no output may replace."""
+
+    reference: Input
+    sensed: Input
+    matching: Matching
+    rendering: Rendering
+    outputs: Outputs
+    other_inputs: tuple[object, ...] = ()
+
+    def run(
+        self, *, overwrite: bool = False, resume: bool | Literal["if unchanged"] = False
+    ) -> Outcome:
+        """With `resume`, continue a killed run of this job, if there is one."""
+        options, wanted = self.matching.storage_options, self.outputs.wanted
+        record = self._record()
+        if not wanted:
+            return Outcome(self.matching.register(self.reference, self.sensed), False, None)
+        journal = Journal.beside(list(wanted.values())[-1], options)
+        changes = journal.changes(record) if resume else None
+        if changes and resume is True:
+            raise InputError(
+                f"Cannot resume {journal.folder.output}: since it was begun, there is a change in "
+                f"{', '.join(changes)}. Undo that, or start afresh without --resume."
+            )
+        resumed = changes == []
+        # The killed run found its targets free, so whatever lies there now is its own.
+        overwrite = overwrite or resumed
+        scenes = self.reference.location, self.sensed.location
+        inputs = *scenes, *self.matching.files, *self.rendering.files, *self.other_inputs
+        self.outputs.check(inputs, overwrite, options)
+        with journal.kept(record, resumed=resumed):
+            reused = resumed and journal.has_fit
+            registration = self._saved(journal) if reused else self._register(journal)
+            aligned = self.rendering.align(registration) if "output" in wanted else None
+            for kind, location in wanted.items():
+                if not (reused and journal.is_done(kind)):
+                    self._write(kind, location, registration, aligned, overwrite, reused)
+                    journal.mark_done(kind)
+        left = None if aligned is None else aligned.attrs.get("relocation_rmse")
+        return Outcome(registration, reused, left if self.rendering.metadata_only else None)
+
+    def _register(self, journal: Journal) -> Registration:
+        registration = self.matching.register(self.reference, self.sensed)
+        if self.outputs.wanted.keys() & _RASTERS:
+            registration.save(journal.fit, overwrite=True)
+        return registration
+
+    def _saved(self, journal: Journal) -> Registration:
+        log.info("reusing the fit of the killed run")
+        options = self.matching.storage_options
+        fit = load(journal.fit, storage_options=options)._fit
+        # The saved locations lack any signature, so the scenes that are open serve instead.
+        return Registration(fit, self.reference.scene, self.sensed.scene, options)
+
+    def _write(
+        self,
+        kind: str,
+        location: Location,
+        registration: Registration,
+        aligned: xr.DataArray | None,
+        overwrite: bool,
+        resume: bool,
+    ) -> None:
+        settings: dict[str, Any] = {
+            "overwrite": overwrite,
+            "storage_options": self.matching.storage_options,
+        }
+        if kind == "points":
+            grids = self.reference.grid, self.sensed.grid
+            write_points(registration.control_points, location, *grids, **settings)
+        elif kind in _RASTERS:
+            array: Any = aligned if kind == "output" else getattr(registration, kind)()
+            write(array, location, resume=resume, **settings)
+        else:
+            getattr(registration, kind)(location, **settings)
+
+    def _record(self) -> dict[str, str]:
+        """Digests of all that decides the outputs. Making them checks the remaining inputs."""
+        matching, grid = self.matching, self.rendering.check(self.reference, self.sensed)
+        points = None
+        if matching.control_points is not None:
+            grids = self.reference.grid, self.sensed.grid
+            given = read_points(
+                matching.control_points, *grids, storage_options=matching.storage_options
+            )
+            points = given.reference.tolist(), given.sensed.tolist()
+        facts = {
+            "the version of rsreg-dask": version("rsreg-dask"),
+            "the reference scene or its band, mask or nodata": _identity(self.reference),
+            "the sensed scene or its band, mask or nodata": _identity(self.sensed),
+            "the method": matching.pipeline.to_dict(),
+            "the search options": vars(matching.hints) | {"control_points": points},
+            "the output options": [vars(self.rendering), grid and grid.to_dict()],
+            "the list of outputs": {
+                kind: Journal.beside(location, None).folder.location
+                for kind, location in self.outputs.wanted.items()
+            },
+        }
+        return {name: _digest(fact) for name, fact in facts.items()}
+
+
+def _identity(scene: Input) -> list[Any]:
+    """A Dask array's name stands for its file's path, size and date, and all done to it since."""
+    return [scene.scene.data.name, scene.plane.data.name, scene.plane.nodata, scene.grid.to_dict()]
+
+
+def _digest(fact: Any) -> str:
+    return hashlib.sha256(json.dumps(fact, sort_keys=True, default=str).encode()).hexdigest()

@@ -1,0 +1,74 @@
+"""What a job keeps beside its output while it runs, so that a killed one can be resumed."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+from rsreg_dask.errors import InputError, RsregError
+from rsreg_dask.io.folder import Folder
+from rsreg_dask.io.staging import is_store
+from rsreg_dask.io.storage import Location, StorageOptions, redact
+from rsreg_dask.io.target import work_location
+
+_RECORD, _FIT = "job.json", "fit.zarr"
+
+
+@dataclass(frozen=True)
+class Journal:
+    """A hidden folder with a record of the job, its fit, and a mark for each finished output."""
+
+    folder: Folder
+
+    @classmethod
+    def beside(cls, target: Location, storage_options: StorageOptions) -> Self:
+        return cls(Folder(work_location(target), storage_options, redact(target)))
+
+    @property
+    def fit(self) -> str:
+        return (self.folder / _FIT).location
+
+    @property
+    def has_fit(self) -> bool:
+        return is_store(self.folder / _FIT)
+
+    def changes(self, record: dict[str, str]) -> list[str] | None:
+        """The entries in which a killed job's record differs; None if there is no such job."""
+        if not self.folder.has_file(_RECORD):
+            return None
+        try:
+            earlier: dict[str, Any] = dict(json.loads(self.folder.read(_RECORD)))
+        except (ValueError, TypeError):
+            raise InputError(
+                f"Cannot resume {self.folder.output}: the record of the job is damaged. "
+                "Start afresh without --resume."
+            ) from None
+        return [key for key in record if earlier.get(key) != record[key]]
+
+    @contextmanager
+    def kept(self, record: dict[str, str], *, resumed: bool) -> Iterator[None]:
+        """The folder exists within this. Only a killed process leaves it behind."""
+        try:
+            if not resumed:
+                self.discard()
+                self.folder.create()
+                self.folder.put(_RECORD, json.dumps(record).encode())
+            yield
+        except BaseException:
+            with suppress(RsregError):  # the first error is the one to report
+                self.discard()
+            raise
+        self.discard()
+
+    def discard(self) -> None:
+        # Without its record, whatever a kill leaves of the rest is never trusted.
+        if self.folder.has_file(_RECORD):
+            self.folder.delete([_RECORD])
+        self.folder.remove()
+
+    def is_done(self, output: str) -> bool:
+        return self.folder.has_file(f"{output}.done")
+
+    def mark_done(self, output: str) -> None:
+        self.folder.put(f"{output}.done", b"")
