@@ -21,6 +21,7 @@ from rsreg_dask.errors import InputError
 from rsreg_dask.io.scene import band_names, grid_of, nodata_of
 
 CLASSIC_LIMIT = 2**32 - 1  # bytes; larger files are BigTIFF
+FRAME_BYTES = 8  # that `frame` adds
 
 _ASCII, _SHORT, _LONG, _LONG8 = 2, 3, 4, 16
 _ITEMS = {_SHORT: "<u2", _LONG: "<u4", _LONG8: "<u8"}
@@ -57,9 +58,6 @@ class Level(NamedTuple):
 def frame(tile: bytes) -> bytes:
     """A tile between the leader and trailer that let GDAL read it in one request."""
     return b"".join((struct.pack("<I", len(tile)), tile, tile[-4:]))
-
-
-FRAME_BYTES = 8
 
 
 def scene_tags(scene: xr.DataArray, name: str) -> Tags:
@@ -168,7 +166,9 @@ def _directories(
         image = (samples if index else tags) | _named(_SHORT, Predictor=predictor)
         planes = [(images, image, 0), (masks, bits, _MASK)][: sizes.shape[1]]
         for plane, (found, own, role) in enumerate(planes):
-            directory = own | common | _named(_LONG, NewSubfileType=role | _OVERVIEW * (index > 0))
+            directory = own | common
+            if kind := role | (_OVERVIEW if index else 0):
+                directory |= _named(_LONG, NewSubfileType=kind)
             directory[_OFFSETS] = _numbers(_LONG8 if big else _LONG, offsets[:, plane])
             directory[_SIZES] = _numbers(_LONG, sizes[:, plane])
             found.insert(0, directory)

@@ -17,7 +17,7 @@ from rsreg_dask.io.scene import nodata_of
 _BLOCK_BYTES = 32 * 2**20
 _NO_PREDICTOR, _HORIZONTAL, _FLOATING_POINT = 1, 2, 3
 _FAST, _THOROUGH = 1, 7  # libdeflate's levels
-_NOISE = 0.6  # of the raw size: above this, a tile has too few repeats to be worth a search
+_SAMPLE_ROWS = 16
 
 
 class Part(NamedTuple):
@@ -170,10 +170,15 @@ def _encode_pixels(pixels: np.ndarray, side: int, predictor: int) -> bytes:
 
 
 def _deflate(tile: np.ndarray) -> bytes:
-    """On sensor noise the fastest level is also the smallest, as short matches cost more than they
-    save. Flat and repetitive tiles gain much from a higher one.
+    """Compress at the level that does better on the tile's middle rows.
+
+    On sensor noise the fastest level is also the smallest, as short matches cost more than they
+    save. Flat and repetitive tiles gain from a higher one.
     """
-    fast = imagecodecs.deflate_encode(tile, level=_FAST)
-    if len(fast) > _NOISE * tile.nbytes:
-        return bytes(fast)
-    return bytes(min(fast, imagecodecs.deflate_encode(tile, level=_THOROUGH), key=len))
+    sample = tile[(len(tile) - _SAMPLE_ROWS) // 2 :][:_SAMPLE_ROWS]
+    level = min(_THOROUGH, _FAST, key=lambda level: len(_compressed(sample, level)))
+    return _compressed(tile, level)
+
+
+def _compressed(rows: np.ndarray, level: int) -> bytes:
+    return bytes(imagecodecs.deflate_encode(rows.tobytes(), level=level))

@@ -63,6 +63,17 @@ class Folder:
     def has_file(self, name: str) -> bool:
         return self.do(lambda fs, path: fs.isfile(f"{path}/{name}"))
 
+    def entries(self) -> set[str]:
+        """The names of the files and folders directly inside; none if the folder is absent."""
+
+        def entries(fs: Any, path: str) -> list[str]:
+            try:
+                return fs.ls(path, detail=False)
+            except FileNotFoundError:
+                return []
+
+        return {entry.rstrip("/").rpartition("/")[2] for entry in self.do(entries)}
+
     def files(self) -> list[str]:
         """The relative names of all files, at any depth."""
         return self.do(

@@ -17,7 +17,8 @@ def run_tasks(tasks: Sequence[Task], arrays: Sequence[da.Array], step: str) -> A
     """The result of the last task. Only the chunks that it needs are computed, each once."""
     last = tasks[-1].key
     layer = f"tasks-{last}"
-    graph = HighLevelGraph.from_collections(layer, {task.key: task for task in tasks}, arrays)
+    by_key = {task.key: task for task in tasks}
+    graph = HighLevelGraph.from_collections(layer, by_key, arrays)  # type: ignore[arg-type]
     # Fused as one graph, since pixels and mask often come from the same tasks.
     chunks = list(flatten([array.__dask_keys__() for array in arrays]))
     graph = optimize_blockwise(graph, keys=chunks)

@@ -7,6 +7,7 @@ block is left out, which keeps blocks independent.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Halving:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Halve `(band, y, x)` pixels and their mask, which start at an even `(row, column)`."""
         if self.nearest:
-            index = (..., *(slice(int(side > 1), None, 2) for side in self.shape))
+            index: Any = (..., *(slice(int(side > 1), None, 2) for side in self.shape))
             return pixels[index].copy(), None if valid is None else valid[index].copy()
         usable = None if valid is None or valid.all() else valid
         if self.alpha is not None:

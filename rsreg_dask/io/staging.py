@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from rsreg_dask.errors import InputError, RsregError
 from rsreg_dask.io.folder import Folder
@@ -47,7 +47,7 @@ class Target:
             return
         is_file = self.parent.has_file(self.name)
         if store and not is_file and not is_store(self.store):
-            if not self.parent.remote and not any(Path(self.store.location).iterdir()):
+            if not self.parent.remote and not self.store.entries():
                 return
             found = "a folder but not a Zarr store"
         elif store == is_file:
@@ -62,12 +62,7 @@ class Target:
 
     def unfinished_runs(self) -> set[str]:
         """The names that killed processes gave to `staging`."""
-
-        def entries(fs: Any, path: str) -> list[str]:
-            return fs.ls(path, detail=False) if fs.exists(path) else []
-
-        names = {entry.rstrip("/").rpartition("/")[2] for entry in self.scratch.do(entries)}
-        return names - {_PREVIOUS, _PUBLISHING}
+        return self.scratch.entries() - {_PREVIOUS, _PUBLISHING}
 
     @contextmanager
     def staging(self, run: str | None = None, *, resume: bool = False) -> Iterator[Folder]:
@@ -102,22 +97,20 @@ class Target:
 
     def roll_back(self) -> None:
         """Undo a `publish_store` that did not get to its end."""
-        previous = self.scratch / _PREVIOUS
-        if self.parent.remote:
-            if not self.scratch.has_file(_PUBLISHING):
-                previous.remove()
-                return
+        previous, left = self.scratch / _PREVIOUS, self.scratch.entries()
+        if _PUBLISHING in left:
             if not is_store(self.store):
                 self.store.remove()
                 _copy_store(previous, self.store)
             self.scratch.delete([_PUBLISHING])
-        elif is_store(previous) and not self.parent.has(self.name):
+        elif _PREVIOUS in left and not self.parent.remote and not self.parent.has(self.name):
             _rename(previous, self.store)
-        previous.remove()
+        if _PREVIOUS in left:
+            previous.remove()
 
 
 def is_store(folder: Folder) -> bool:
-    return any(map(folder.has_file, _ROOT_METADATA))
+    return not folder.entries().isdisjoint(_ROOT_METADATA)
 
 
 def _rename(old: Folder, new: Folder) -> None:

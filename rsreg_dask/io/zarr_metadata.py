@@ -30,10 +30,12 @@ def metadata_files(array: xr.DataArray, side: int, fingerprint: str) -> dict[str
     blank.encoding = {}
     blank.attrs |= _geozarr_attrs(grid)
     encoding = {VARIABLE: _encoding(array, side)}
-    if (nodata := nodata_of(array)) is None:
-        encoding[VARIABLE]["_FillValue"] = None  # else xarray declares NaN
-    else:
+    if (nodata := nodata_of(array)) is not None:
         encoding[VARIABLE]["fill_value"] = nodata
+        if array.dtype.kind == "c":  # older versions of xarray fail on a complex _FillValue
+            blank.attrs["nodata"] = blank.attrs.pop("_FillValue")
+    if "_FillValue" not in blank.attrs:
+        encoding[VARIABLE]["_FillValue"] = None  # else xarray declares NaN
     if "valid" in array.coords:
         valid = array["valid"]
         blank.coords["valid"] = valid.dims, da.empty(valid.shape, dtype=bool, chunks=-1)

@@ -55,7 +55,7 @@ def write_zarr(array: xr.DataArray, target: Target, resume: bool) -> None:
     arrays = _in_blocks(array, side)
     with target.staging(fingerprint, resume=resume) as folder:
         variables = [
-            _Variable(name, one.shape, one.chunksize, chunk_shape(one.shape, side))
+            _Variable(name, one.shape, tuple(map(int, one.chunksize)), chunk_shape(one.shape, side))
             for name, one in arrays.items()
         ]
         expected = _write_chunks(folder, variables, list(arrays.values()))
@@ -155,11 +155,10 @@ def _store_block(
             chunk = np.zeros(variable.chunk, block.dtype.newbyteorder("<"))
             chunk[tuple(map(slice, block[window].shape))] = block[window]
             content = imagecodecs.blosc_encode(
-                chunk.view(np.uint8),
+                chunk,  # type: ignore[arg-type]
                 BLOSC_LEVEL,
                 compressor="zstd",
                 shuffle=1,
-                typesize=chunk.itemsize,
                 numthreads=1,
             )
             folder.put(name, bytes(content))

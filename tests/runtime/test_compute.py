@@ -1,0 +1,114 @@
+import io
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import cv2
+import dask
+import dask.array as da
+import pytest
+from rich.console import Console
+
+from rsreg_dask.runtime.compute import compute, current_client, interrupting
+from rsreg_dask.runtime.progress import listening, show_progress
+from rsreg_dask.runtime.threads import single_threaded
+from tests.servers import wait_until
+from tests.writing import fail_once_started, finish_slowly, thread_counts
+
+
+@pytest.fixture(params=["threads", "cluster"])
+def anywhere(request):
+    if request.param == "threads":
+        with dask.config.set(num_workers=2):
+            yield
+    else:
+        with request.getfixturevalue("cluster").client() as client:
+            assert current_client() is client
+            yield
+
+
+@pytest.fixture
+def three_threads():
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(3)
+    yield
+    cv2.setNumThreads(before)
+
+
+def test_results_and_progress(anywhere):
+    reports = []
+
+    @contextmanager
+    def listener(step):
+        yield lambda done, total: reports.append((step, done, total))
+
+    numbers = da.arange(100, chunks=10)
+    with listening(listener):
+        total, nested = compute(numbers.sum(), {"last": numbers[-1]}, step="Adding")
+    assert (total, nested) == (4950, {"last": 99})
+    step, done, total = reports[-1]
+    assert step == "Adding"
+    assert done == total > 0
+
+
+def test_tasks_get_one_thread_and_the_caller_gets_its_own_back(anywhere, three_threads):
+    assert compute(dask.delayed(thread_counts)(), step="Counting") == ({1},)
+    assert cv2.getNumThreads() == 3
+
+
+def test_no_task_outlives_an_error(anywhere, tmp_path):
+    tasks = [dask.delayed(task)(str(tmp_path)) for task in (finish_slowly, fail_once_started)]
+    with pytest.raises(ZeroDivisionError):
+        compute(*tasks, step="Failing")
+    assert (tmp_path / "finished").exists()
+
+
+def test_other_threads_can_be_interrupted(anywhere, tmp_path):
+    tasks = [dask.delayed(finish_slowly)(str(tmp_path)) for _ in range(1000)]
+    with ThreadPoolExecutor() as pool:
+        job = pool.submit(compute, *tasks, step="Waiting")
+        wait_until((tmp_path / "started").exists, "the first task")
+        with interrupting():
+            assert isinstance(job.exception(), KeyboardInterrupt)
+    assert compute(dask.delayed(1), step="Going on") == (1,)
+
+
+def test_threads_compute_at_once_under_one_bar(anywhere):
+    def job(count):
+        return compute(da.ones(count, chunks=5).sum(), step="Adding [many]")[0]
+
+    screen = io.StringIO()
+    with show_progress(Console(file=screen)), ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(job, [10, 20, 20, 30])) == [10, 20, 20, 30]
+    (line,) = screen.getvalue().strip().splitlines()
+    assert line.startswith("Adding [many]")
+    assert "100%" in line
+
+
+def test_a_configured_scheduler_is_honoured(no_compute, capsys):
+    with dask.config.set(scheduler="synchronous"):
+        (thread,) = compute(dask.delayed(threading.get_ident)(), step="Asking")
+    assert thread == threading.get_ident()
+    assert capsys.readouterr() == ("", "")
+    with no_compute(), pytest.raises(AssertionError, match="something was computed"):
+        compute(da.ones(3), step="Refused")
+
+
+def test_the_limit_lasts_until_its_last_holder_leaves(three_threads):
+    first, second = single_threaded(), single_threaded()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert thread_counts() == {1}
+    second.__exit__(None, None, None)
+    assert cv2.getNumThreads() == 3
+
+
+@pytest.mark.slow
+def test_a_worker_that_joins_later_is_limited_too(cluster):
+    with cluster.client() as client:
+        compute(dask.delayed(1), step="Starting")
+        late = cluster.add_worker()
+        client.wait_for_workers(3, timeout=120)
+        wait_until(lambda: list(client.run(thread_counts).values()) == [{1}] * 3, "the limit")
+        cluster.kill_worker(late)
