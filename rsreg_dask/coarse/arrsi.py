@@ -26,8 +26,8 @@ class PhaseSearch(CoarseSearch):
 
     name = "phase-search"
 
-    points: int = Field(300, ge=10, le=1250)
-    size: int = Field(400, ge=64, le=1024)
+    points: int = Field(default=300, ge=10, le=1250)
+    size: int = Field(default=400, ge=64, le=1024)
 
     def propose(self, overviews: Overviews, rng: np.random.Generator) -> Iterator[np.ndarray]:
         images = overviews.reference, overviews.sensed

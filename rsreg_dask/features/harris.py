@@ -22,9 +22,9 @@ class Harris(Detector):
 
     name = "harris"
 
-    points: int = Field(2000, ge=10, le=50_000)
-    sigma: float = Field(1.5, ge=0.5, le=10)
-    k: float = Field(0.04, gt=0, lt=0.25)
+    points: int = Field(default=2000, ge=10, le=50_000)
+    sigma: float = Field(default=1.5, ge=0.5, le=10)
+    k: float = Field(default=0.04, gt=0, lt=0.25)
 
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
         return self._corners(image, scene_pixels, support=4 * self.sigma + 2)

@@ -31,9 +31,9 @@ class PhaseCorners(Detector):
 
     name = "phase-congruency"
 
-    points: int = Field(300, ge=10, le=5000)
-    size: int = Field(400, ge=64, le=2048)
-    patch: int = Field(61, ge=5, le=129)
+    points: int = Field(default=300, ge=10, le=5000)
+    size: int = Field(default=400, ge=64, le=2048)
+    patch: int = Field(default=61, ge=5, le=129)
 
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
         return self.detect_reduced(image, max(image.shape) / self.size)

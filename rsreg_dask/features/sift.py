@@ -26,8 +26,8 @@ class Sift(Detector):
 
     name = "sift"
 
-    points: int = Field(8000, ge=10, le=50_000)
-    contrast: float = Field(0.015, ge=0, le=1)
+    points: int = Field(default=8000, ge=10, le=50_000)
+    contrast: float = Field(default=0.015, ge=0, le=1)
 
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
         factor = 2 if scene_pixels > _LARGE_SCENE else 1

@@ -21,8 +21,8 @@ class Dispersion(Filter):
 
     name = "dispersion"
 
-    distance: float = Field(20.0, ge=0)
-    degree: int = Field(2, ge=1, le=5)
+    distance: float = Field(default=20.0, ge=0)
+    degree: int = Field(default=2, ge=1, le=5)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         if len(matches) <= term_count(self.degree):
@@ -35,7 +35,7 @@ class Subdivision(Filter):
 
     name = "subdivision"
 
-    cells: int = Field(256, ge=1, le=10**8)
+    cells: int = Field(default=256, ge=1, le=10**8)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         kept = np.zeros(len(matches), bool)

@@ -20,8 +20,8 @@ class IteratedLeastSquares(Filter):
 
     name = "least-squares"
 
-    degree: int = Field(2, ge=1, le=5)
-    deviations: float = Field(3.0, ge=1)
+    degree: int = Field(default=2, ge=1, le=5)
+    deviations: float = Field(default=3.0, ge=1)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         kept = np.full(len(matches), len(matches) > term_count(self.degree))
@@ -44,8 +44,8 @@ class Cec(Filter):
 
     name = "cec"
 
-    degree: int = Field(2, ge=1, le=5)
-    rmse: float = Field(0.5, gt=0)
+    degree: int = Field(default=2, ge=1, le=5)
+    rmse: float = Field(default=0.5, gt=0)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         kept = np.zeros(len(matches), bool)

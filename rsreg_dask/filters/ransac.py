@@ -41,8 +41,8 @@ class Ransac(Filter):
     name = "ransac"
 
     model: MatrixName = "projective"
-    threshold: float = Field(20.0, gt=0)
-    neighbours: int = Field(8, ge=0, le=64)
+    threshold: float = Field(default=20.0, gt=0)
+    neighbours: int = Field(default=8, ge=0, le=64)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         matrix, kept, _ = consensus(MATRIX_MODELS[self.model], matches, self.threshold, rng)
@@ -63,8 +63,8 @@ class Mdsac(Filter):
     name = "mdsac"
 
     model: MatrixName = "affine"
-    threshold: float = Field(8.0, gt=0)
-    draws: int = Field(5, ge=1, le=100)
+    threshold: float = Field(default=8.0, gt=0)
+    draws: int = Field(default=5, ge=1, le=100)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         model = MATRIX_MODELS[self.model]

@@ -26,9 +26,9 @@ class KnnTar(Filter):
 
     name = "knn-tar"
 
-    neighbours: int = Field(6, ge=3, le=16)
-    tolerance: float = Field(0.05, gt=0)
-    threshold: float = Field(1.0, gt=0)
+    neighbours: int = Field(default=6, ge=3, le=16)
+    tolerance: float = Field(default=0.05, gt=0)
+    threshold: float = Field(default=1.0, gt=0)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         kept = np.ones(len(matches), bool)

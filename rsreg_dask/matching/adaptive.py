@@ -26,7 +26,7 @@ class AdaptiveSearch(Matcher):
 
     name = "adaptive-search"
 
-    partitions: int = Field(16, ge=1, le=1024)
+    partitions: int = Field(default=16, ge=1, le=1024)
 
     def match(self, tile: TilePair, detector: Detector, rng: np.random.Generator) -> Matches:
         reference = detector.detect(tile.reference, tile.scene_pixels)

@@ -22,9 +22,9 @@ class Correlation(Matcher):
 
     name = "ncc"
 
-    radius: int = Field(15, ge=2, le=128)
-    search: int = Field(21, ge=1, le=256)
-    threshold: float = Field(0.8, ge=0, lt=1)
+    radius: int = Field(default=15, ge=2, le=128)
+    search: int = Field(default=21, ge=1, le=256)
+    threshold: float = Field(default=0.8, ge=0, lt=1)
 
     def margin(self, reach: float) -> int:
         return self.radius + self.search + _AROUND

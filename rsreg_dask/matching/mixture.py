@@ -35,15 +35,15 @@ class Mgmm(Matcher):
 
     name = "mgmm"
 
-    points: int = Field(500, ge=_FEWEST_PAIRS, le=2000)
-    ratio: float = Field(1 / 1.5, gt=0, le=1)
-    shape_weight: float = Field(10.0, ge=0)
-    outlier_weight: float = Field(0.3, gt=0, le=1)
-    smoothness: float = Field(2.0, gt=0)
-    coherence: float = Field(3.0, gt=0)
-    mixture_annealing: float = Field(0.9, ge=0.5, lt=1)
-    energy_annealing: float = Field(0.75, gt=0, lt=1)
-    iterations: int = Field(100, ge=1, le=1000)
+    points: int = Field(default=500, ge=_FEWEST_PAIRS, le=2000)
+    ratio: float = Field(default=1 / 1.5, gt=0, le=1)
+    shape_weight: float = Field(default=10.0, ge=0)
+    outlier_weight: float = Field(default=0.3, gt=0, le=1)
+    smoothness: float = Field(default=2.0, gt=0)
+    coherence: float = Field(default=3.0, gt=0)
+    mixture_annealing: float = Field(default=0.9, ge=0.5, lt=1)
+    energy_annealing: float = Field(default=0.75, gt=0, lt=1)
+    iterations: int = Field(default=100, ge=1, le=1000)
 
     def match(self, tile: TilePair, detector: Detector, rng: np.random.Generator) -> Matches:
         reference = detector.detect(tile.reference, tile.scene_pixels)

@@ -25,7 +25,7 @@ class RatioTest(Matcher):
 
     name = "ratio"
 
-    ratio: float = Field(0.8, gt=0, le=1)
+    ratio: float = Field(default=0.8, gt=0, le=1)
     search: Search = "exact"
 
     def match(self, tile: TilePair, detector: Detector, rng: np.random.Generator) -> Matches:

@@ -20,9 +20,9 @@ class Apap(Model):
 
     name = "apap"
 
-    block: int = Field(50, ge=8)
-    sigma: float = Field(100.0, gt=0)
-    floor: float = Field(0.05, gt=0, le=100)
+    block: int = Field(default=50, ge=8)
+    sigma: float = Field(default=100.0, gt=0)
+    floor: float = Field(default=0.05, gt=0, le=100)
 
     def fit(self, matches: Matches, extent: Window) -> Warp:
         return fit_blocks(

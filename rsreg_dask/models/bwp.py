@@ -21,9 +21,9 @@ class Bwp(Model):
 
     name = "bwp"
 
-    block: int = Field(200, ge=8)
-    neighbours: int = Field(12, ge=4, le=256)
-    floor: float = Field(0.1, gt=0, le=100)
+    block: int = Field(default=200, ge=8)
+    neighbours: int = Field(default=12, ge=4, le=256)
+    floor: float = Field(default=0.1, gt=0, le=100)
 
     def fit(self, matches: Matches, extent: Window) -> Warp:
         matrix = trend(self.name, matches, extent)

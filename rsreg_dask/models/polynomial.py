@@ -24,7 +24,7 @@ class Polynomial(Model):
     name = "polynomial"
     is_global = True
 
-    degree: int = Field(2, ge=1, le=5)
+    degree: int = Field(default=2, ge=1, le=5)
 
     def fit(self, matches: Matches, extent: Window) -> Warp:
         for xy in (matches.reference, matches.sensed):

@@ -32,7 +32,7 @@ class ThinPlateSpline(Model):
 
     name = "tps"
 
-    smoothing: float = Field(1000.0, ge=0)
+    smoothing: float = Field(default=1000.0, ge=0)
 
     def fit(self, matches: Matches, extent: Window) -> Warp:
         matrix = trend(self.name, matches, extent, needed=3)

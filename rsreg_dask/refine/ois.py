@@ -30,10 +30,10 @@ class Ois(Refinement):
 
     name = "ois"
 
-    block: int = Field(24, ge=12, le=128)
-    huber: float = Field(1.345, gt=0)
-    gate: float = Field(20.0, gt=0)
-    stiffness: float = Field(2.0, ge=1e-3, le=1e6)
+    block: int = Field(default=24, ge=12, le=128)
+    huber: float = Field(default=1.345, gt=0)
+    gate: float = Field(default=20.0, gt=0)
+    stiffness: float = Field(default=2.0, ge=1e-3, le=1e6)
 
     def refine(self, tile: RefinementTile) -> RefinedTile:
         extent = Window.of_shape(tile.reference.shape)
