@@ -15,6 +15,8 @@ from rsreg_dask.matching.ratio import descriptors_of
 _SCOUTS_GUIDED, _SCOUTS_BLIND = 0.3, 0.5
 # Radii, as shares of the smaller dimension.
 _WIDEST_GUIDED, _NARROWEST, _WIDEST_ADAPTED = 0.33, 0.13, 0.30
+# A tile is searched this far beyond its reach, so that most false matches fall outside it.
+_REACHES = 5
 
 
 class AdaptiveSearch(Matcher):
@@ -31,7 +33,9 @@ class AdaptiveSearch(Matcher):
     def match(self, tile: TilePair, detector: Detector, rng: np.random.Generator) -> Matches:
         reference = detector.detect(tile.reference, tile.scene_pixels)
         sensed = detector.detect(tile.sensed, tile.scene_pixels)
-        matches = self.pair(reference, sensed, tile.reference.shape, np.zeros(2), rng)
+        matches = self.pair(
+            reference, sensed, tile.reference.shape, np.zeros(2), rng, _REACHES * tile.reach
+        )
         return matches[np.hypot(*(matches.sensed - matches.reference).T) <= tile.reach]
 
     def pair(
@@ -41,8 +45,13 @@ class AdaptiveSearch(Matcher):
         shape: tuple[int, ...],
         guess: np.ndarray | None,
         rng: np.random.Generator,
+        furthest: float = math.inf,
     ) -> Matches:
-        """Match two images' points; `guess` is the expected shift to the sensed one, if any."""
+        """Match two images' points.
+
+        `guess` is the expected shift to the sensed one, if any; the search stays within `furthest`
+        pixels of it.
+        """
         first, second = (_unit_rows(descriptors_of(features)) for features in (reference, sensed))
         if not (len(first) and len(second)):
             return Matches.empty()
@@ -50,7 +59,8 @@ class AdaptiveSearch(Matcher):
         correlation = first @ second.T
         share = _SCOUTS_BLIND if guess is None else _SCOUTS_GUIDED
         if guess is not None:
-            correlation[cdist(reference.xy + guess, sensed.xy) > _WIDEST_GUIDED * min(shape)] = -1
+            widest = min(_WIDEST_GUIDED * min(shape), furthest)
+            correlation[cdist(reference.xy + guess, sensed.xy) > widest] = -1
         returned = correlation.argmax(axis=0)
         partition = cell_numbers(reference.xy, round(math.sqrt(self.partitions)))
         for number in np.unique(partition):

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from rsreg_dask.base.refinement import HeldOutBlocks, RefinedTile, Refinement, RefinementTile
 from rsreg_dask.geometry.mesh import Mesh
-from rsreg_dask.geometry.sampling import reduce
+from rsreg_dask.geometry.sampling import SPLINE_SMOOTHING, reduce
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.refine.ois_blocks import BlockFits, fit_ois_blocks, gate_limits
 from rsreg_dask.refine.ois_merge import block_parameters, merge_blocks
@@ -16,7 +16,6 @@ from rsreg_dask.refine.ois_merge import block_parameters, merge_blocks
 _REDUCTIONS = (4, 2, 2, 1, 1)
 _CORRELATED_PIXELS = 10.0  # neighbouring residuals are alike: this many count as one observation
 _USUAL_MISFIT = 12.0  # of a block's eight parameters, in squared standard deviations
-_SPLINE_TAPS = np.array([1, 4, 1], np.float32) / 6
 _SUPPORTING_PRECISION = 16.0  # px^-2
 
 
@@ -61,7 +60,9 @@ class Ois(Refinement):
 
     def _measure(self, tile: RefinementTile, displacement: Mesh, step: int) -> BlockFits:
         # The spline kernel smooths the sensed image, so the reference is smoothed to match.
-        reference = cv2.sepFilter2D(reduce(tile.reference, step), -1, _SPLINE_TAPS, _SPLINE_TAPS)
+        reference = cv2.sepFilter2D(
+            reduce(tile.reference, step), -1, SPLINE_SMOOTHING, SPLINE_SMOOTHING
+        )
         sensed = tile.sensed_through(displacement, step, "spline")
         limits = gate_limits(reference, self.gate)
         return fit_ois_blocks(reference, sensed, limits, self.block, self.huber)
