@@ -10,11 +10,13 @@ import xarray as xr
 from rasterio.crs import CRS
 
 from rsreg_dask.errors import InputError
+from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.chunks import SIDE, in_memory
 from rsreg_dask.io.coordinates import GEOREFERENCING_ATTRS
 from rsreg_dask.io.grid import Grid
 from rsreg_dask.io.limits import check_shape
 from rsreg_dask.io.scene import band_attrs, build_scene, grid_of, storable_nodata
+from rsreg_dask.io.storage import is_remote, redact
 
 _AXIS_NAMES = {
     "x": (
@@ -71,7 +73,7 @@ def scene_from_dataarray(array: xr.DataArray) -> xr.DataArray:
         array = array.chunk({"band": 1, "y": SIDE, "x": SIDE})
     scene = _finish(array.data, grid, _scene_attrs(array), valid)
     if source is not None:
-        scene.encoding["source"] = source
+        scene.encoding["source"] = redact(source) if is_remote(str(source)) else source
     return scene
 
 
@@ -109,7 +111,7 @@ def stack_bands(scenes: Sequence[xr.DataArray], names: Sequence[str], owner: str
     """One scene from named ones, which must have one band each and share a grid."""
     grids = [grid_of(scene) for scene in scenes]
     grid = next((one for one in grids if one.crs), grids[0])  # GDAL tags only the first variable
-    alike = all(one in (grid, replace(grid, crs=None)) for one in grids)
+    alike = all(_same_pixels(one, grid) for one in grids)
     if not alike or any(scene.sizes["band"] > 1 for scene in scenes):
         raise InputError(
             f"{owner} holds the variables {list(names)}, which are not bands of one image. Choose "
@@ -127,6 +129,13 @@ def stack_bands(scenes: Sequence[xr.DataArray], names: Sequence[str], owner: str
     return build_scene(
         data, grid, attrs, scenes[0]["valid"].data if "valid" in scenes[0].coords else None
     )
+
+
+def _same_pixels(grid: Grid, other: Grid) -> bool:
+    if grid.shape != other.shape or grid.crs not in (None, other.crs):
+        return False
+    corners = Window.of_shape(grid.shape).corners
+    return np.allclose(other.to_pixels(grid.to_map(corners)), corners, rtol=0, atol=1e-3)
 
 
 def with_one_nodata(

@@ -103,7 +103,7 @@ def _stored_transform(array: xr.DataArray, mapping: dict[str, Any]) -> Affine | 
 def _stackstac_spec(array: xr.DataArray) -> Any:
     """The grid that stackstac made, unless the array has since been reprojected."""
     spec = array.attrs.get("spec")
-    if not hasattr(spec, "transform"):
+    if spec is None or not hasattr(spec, "transform"):
         return None
     crs = _crs(array, _grid_mapping(array))
     return spec if crs is None or crs.to_epsg() == spec.epsg else None

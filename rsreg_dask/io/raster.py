@@ -113,11 +113,19 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
 
 
 def _chunks(name: str, dataset: DatasetReader, dtype: np.dtype) -> tuple[int, int, int]:
-    sequential = dataset.driver in _SEQUENTIAL_DRIVERS
+    sequential = dataset.driver in _SEQUENTIAL_DRIVERS or _one_compressed_strip(dataset)
     together = sequential or dataset.interleaving == Interleaving.pixel
     block = (dataset.count if together else 1, *dataset.block_shapes[0])
     area = max(math.prod(dataset.shape) // 4, 4 * SIDE**2) if sequential else SIDE**2
     return plan_chunks(name, (dataset.count, *dataset.shape), block, dtype.itemsize, area)
+
+
+def _one_compressed_strip(dataset: DatasetReader) -> bool:
+    """GDAL presents such a TIFF as blocks of one row, of which only the first has an address."""
+    if dataset.driver != "GTiff" or dataset.compression is None or dataset.block_shapes[0][0] > 1:
+        return False
+    first, second = (dataset.get_tag_item(f"BLOCK_OFFSET_0_{row}", "TIFF", 1) for row in (0, 1))
+    return first is not None and second is None
 
 
 def _grid(dataset: DatasetReader) -> Grid:

@@ -63,14 +63,18 @@ def parse_table(
     try:
         for cells in reader:
             cells = [cell.strip() for cell in cells]
-            if any(cells[len(columns) :]) and not cells[0].startswith("#"):
+            note = _is_note(body[line - top - 2], delimiter)
+            if any(cells[len(columns) :]) and not note:
                 raise InputError(
                     f"{name}, line {line}: there are {len(cells)} cells, but the header has "
                     f"{len(columns)}. Put values that contain {delimiter!r} in double quotes."
                 )
-            if "\n" in "".join(cells) and "".join(body[line - top - 2 :]).count('"') % 2:
+            if (
+                "\n" in "".join(cells)
+                and "".join(body[line - top - 2 : reader.line_num]).count('"') % 2
+            ):
                 raise InputError(f"{name}, line {line}: a quote is never closed. Close it.")
-            if any(cells) and not body[line - top - 2].startswith("#"):
+            if any(cells) and not note:
                 rows[line] = (cells + [""] * len(columns))[: len(columns)]
             line = top + 2 + reader.line_num
     except csv.Error as error:
@@ -86,6 +90,11 @@ def parse_table(
             for column, cells in table.items()
         }
     )
+
+
+def _is_note(line: str, delimiter: str) -> bool:
+    """A comment; but `#REF!` or `#12` in the first cell of a row is a value."""
+    return line.startswith("# ") or (line.startswith("#") and delimiter not in line)
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]

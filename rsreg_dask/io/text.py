@@ -62,7 +62,9 @@ def _decode(data: bytes, name: str) -> str:
         name,
         line,
     )
-    return data.decode("cp1252", errors="replace")
+    # Byte by byte, so that UTF-8 with a line pasted in from elsewhere survives too.
+    legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return data.decode("utf-8", "surrogateescape").translate(legacy)
 
 
 def _not_text(name: str) -> InputError:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import dask.array as da
 import numpy as np
@@ -100,6 +101,9 @@ def _from_group(
                 if one.ndim >= 2 and (name in variables or not variables)
             }
         )
+    if not is_remote(location) and (sidecar := Path(location, "pam.aux.xml")).is_file():
+        # Where GDAL leaves the CRS of a store with several bands.
+        dataset.attrs.setdefault("crs", ElementTree.parse(sidecar).findtext(".//SRS"))
     names = image_variables(dataset, variables, redact(location))
     for name in {*names, *({"valid"} & dataset.variables.keys())}:
         pixels = _pixels(f"{location}/{name}", arrays[name], dataset[name], options)

@@ -123,6 +123,12 @@ def test_a_rotated_odc_array_after_slicing():
     np.testing.assert_allclose(first, rasterio_centre(ROTATED, 3, 4), rtol=1e-12)
 
 
+def test_a_signed_source_loses_its_query():
+    array = labelled()
+    array.encoding["source"] = "https://example.org/a.tif?sig=hush"
+    assert open_scene(array).encoding["source"] == "https://example.org/a.tif"
+
+
 def test_variables_become_named_bands():
     red, nir = (labelled()[n].assign_attrs(nodata=n) for n in (0, 1))
     dataset = xr.Dataset({"red": red, "nir": nir, "again": red, "count": 3})

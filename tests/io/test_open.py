@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 import xarray as xr
 from affine import Affine
 from rasterio.enums import ColorInterp
@@ -119,8 +120,6 @@ def test_rotated_and_south_up_grids_stay_as_stored(tmp_path, transform):
 
 
 def test_pixel_is_point_names_the_centre(tmp_path):
-    import tifffile
-
     keys = [1, 1, 0, 3, 1024, 0, 1, 1, 1025, 0, 1, 2, 3072, 0, 1, 32633]
     tags = [
         (33550, "d", 3, (10, 10, 0)),
@@ -185,6 +184,12 @@ def test_chunks_are_whole_blocks(tmp_path):
     assert sparse(path, 5000, 5000, 3, **tiles, interleave="pixel").data.chunksize[0] == 3
     _, rows, columns = sparse(path, 5000, 40_000, blockysize=7).data.chunksize
     assert (rows % 7, columns) == (0, 40_000)
+
+
+def test_a_single_compressed_strip_is_not_decoded_over_and_over(tmp_path):
+    zeros = np.zeros((4000, 4000), np.uint8)
+    tifffile.imwrite(tmp_path / "a.tif", zeros, compression="zlib", rowsperstrip=4000)
+    assert open_scene(tmp_path / "a.tif").data.npartitions <= 4
 
 
 def test_the_graph_of_a_huge_scene_is_small(tmp_path):

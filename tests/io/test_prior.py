@@ -141,3 +141,5 @@ def test_mappings_that_cannot_be_followed_are_refused():
     site = CRS.from_wkt('LOCAL_CS["Site grid",UNIT["metre",1]]')
     with pytest.raises(InputError, match="no transformation from the CRS 'Site grid'"):
         grid_warp(Grid((70, 90), NORTH_UP, site), GRID)
+    with pytest.raises(InputError, match="as at a pole"):
+        grid_warp(centred(3413, 0, 90, 500, 2000), world(-180))

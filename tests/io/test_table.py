@@ -49,6 +49,7 @@ def test_three_decimals_throughout_are_decimals(read):
         ("name,x_ref,y\na,1,5,2,5\n", "line 2: there are 5 cells"),
         ("name;x_ref;y\na;1.234;567\n", "line 2: '1.234' may have"),
         ('name,x_ref,y\na,"1,234",567\n', "line 2: '1,234' may have"),
+        ("y,x_ref,name\n#REF!,1,a\n", "line 2: y is '#REF!'"),
         ("name;x_ref;y\na;1,5;2.5\n", "line 2: y is '2.5'"),
         ('name,x_ref,y\n"a,1,2\nb,3,4\nc,5,6\n', "line 2: a quote is never closed"),
     ],

@@ -31,6 +31,12 @@ def test_unreadable_content(tmp_path, content, cause):
         read_toml(tmp_path / "a.toml")
 
 
+def test_a_legacy_byte_among_utf8_is_reported(tmp_path, caplog):
+    (tmp_path / "a").write_bytes("é\n".encode() + "ë".encode("cp1252"))
+    assert read_text(tmp_path / "a") == "é\në"
+    assert "not UTF-8 (line 2)" in caplog.text
+
+
 def test_missing_folder_and_oversized(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "LARGEST_TEXT", 10)
     (tmp_path / "long").write_text("x" * 11)
