@@ -14,7 +14,7 @@ AUTO = Pipeline(
     matcher=stages.DenseMatcher(),
     filters=(stages.Coherent(),),
     model=stages.Bwp(block=64),
-    refinement=stages.Ois(),
+    refinement=stages.MeshOis(),
     stretch="log",
 )
 

@@ -31,6 +31,7 @@ from rsreg_dask.models.matrix import Affine, Projective, Similarity, Translation
 from rsreg_dask.models.piecewise import PiecewiseLinear
 from rsreg_dask.models.polynomial import Polynomial
 from rsreg_dask.models.tps import ThinPlateSpline
+from rsreg_dask.refine.mesh_ois import MeshOis
 from rsreg_dask.refine.ois import Ois
 
 __all__ = [
@@ -57,6 +58,7 @@ __all__ = [
     "Matches",
     "Mdsac",
     "Mesh",
+    "MeshOis",
     "Mgmm",
     "MixtureSearch",
     "Model",

@@ -31,8 +31,9 @@ def transfer(source: Mesh, target: Mesh, window: Window) -> Mesh:
         positions = np.linspace(first, last, count)
         old, new = design_matrix(source, positions, axis), design_matrix(target, positions, axis)
         # Nodes that barely touch the window continue their neighbours.
-        bending = np.diff(np.eye(new.shape[1]), 2, axis=0)
-        normal = new.T @ new + 1e-7 * bending.T @ bending + 1e-12 * np.eye(new.shape[1])
+        bending = np.diff(np.eye(new.shape[1]), 3, axis=0)
+        ends = bending[[0, 1, -2, -1]] if len(bending) > 4 else bending
+        normal = new.T @ new + 1e-4 * ends.T @ ends + 1e-12 * np.eye(new.shape[1])
         operators.append(np.linalg.solve(normal, new.T @ old))
     across, down = operators
     return replace(target, coefficients=down @ source.coefficients @ across.T)

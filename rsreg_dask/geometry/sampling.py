@@ -12,26 +12,41 @@ from rsreg_dask.geometry.compiled import compiled
 
 Kernel = Literal["bilinear", "cubic", "spline"]
 
-# Each row is one tap's cubic in the fractional position, constant term first.
+# Each row is one tap's polynomial in the fractional position, highest power first.
 _TAPS = {
-    "cubic": np.array([[0, -1, 2, -1], [2, 0, -5, 3], [0, 1, 4, -3], [0, 0, -1, 1]]) / 2,
-    "spline": np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6,
+    "cubic": np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) / 2,
+    "spline": np.array(
+        [
+            [-1, 5, -10, 10, -5, 1],
+            [5, -20, 20, 20, -50, 26],
+            [-10, 30, 0, -60, 0, 66],
+            [10, -20, -20, 20, 50, 26],
+            [-5, 5, 10, 10, 5, 1],
+            [1, 0, 0, 0, 0, 0],
+        ]
+    )
+    / 120,
 }
+_SHORTEST_RUN = 16
+
+#: The separable filter by which the "spline" kernel smooths an image.
+SPLINE_SMOOTHING = _TAPS["spline"][:-1, -1].astype(np.float32)
 
 
 def sample(image: np.ndarray, x: np.ndarray, y: np.ndarray, kernel: Kernel = "cubic") -> np.ndarray:
     """Values of a float32 or float64 image at the positions `x`, `y`.
 
-    "cubic" is Keys' kernel (a = -0.5). "spline" is the cubic B-spline without its prefilter: it
-    smooths a little, and has the least phase error. A position is valid when its nearest pixel is.
+    "cubic" is Keys' kernel (a = -0.5). "spline" is the quintic B-spline without its prefilter: it
+    smooths, but shifts even fine detail by next to nothing. A position is valid when its nearest pixel is.
     Next to invalid pixels and the edge, the valid ones among the nearest four are weighted
     bilinearly, so nothing bleeds and the valid area does not shrink.
     """
     image = np.ascontiguousarray(image)
     result = np.full(x.shape, np.nan, image.dtype)
     xs, ys = (np.ascontiguousarray(a, dtype=float).reshape(-1) for a in (x, y))
-    if kernel != "bilinear" and min(image.shape) >= 4:
-        _sample_cubic(image, xs, ys, _TAPS[kernel].astype(image.dtype), result.reshape(-1))
+    if kernel != "bilinear":
+        taps = tuple(map(tuple, _TAPS[kernel].astype(image.dtype)))
+        _interpolate(image, xs, ys, taps, result.reshape(-1))
     _fill_bilinear(image, xs, ys, result.reshape(-1))
     return result
 
@@ -71,41 +86,82 @@ def _block_means(image: np.ndarray, factor: int) -> np.ndarray:
 
 
 @compiled
-def _sample_cubic(
-    image: np.ndarray, xs: np.ndarray, ys: np.ndarray, taps: np.ndarray, result: np.ndarray
+def _interpolate(
+    image: np.ndarray,
+    xs: np.ndarray,
+    ys: np.ndarray,
+    taps: tuple[tuple[float, ...], ...],
+    result: np.ndarray,
 ) -> None:
+    """Works on a batch of positions at a time, in loops simple enough to be vectorised."""
     rows, columns = image.shape
-    flat = image.reshape(-1)
-    batch = 256
-    across, down = np.empty((4, batch), image.dtype), np.empty((4, batch), image.dtype)
+    flat, size, batch = image.reshape(-1), len(taps), 512
+    before = size // 2 - 1
+    across, down = np.empty((size, batch), image.dtype), np.empty((size, batch), image.dtype)
     tx, ty = np.empty(batch, image.dtype), np.empty(batch, image.dtype)
     first = np.empty(batch, np.int64)
-    # Weights are made for a batch at a time, in loops simple enough to vectorise.
     for begin in range(0, len(xs), batch):
         xb, yb = xs[begin : begin + batch], ys[begin : begin + batch]
-        for n in range(len(xb)):
-            inside = (xb[n] >= 1) & (xb[n] < columns - 2) & (yb[n] >= 1) & (yb[n] < rows - 2)
+        count = len(xb)
+        for n in range(count):
             x, y = np.floor(xb[n]), np.floor(yb[n])
             tx[n], ty[n] = xb[n] - x, yb[n] - y
-            first[n] = int((y - 1) * columns + x - 1 if inside else -1.0)
-        for k in range(4):
-            a, b, c, d = taps[k, 0], taps[k, 1], taps[k, 2], taps[k, 3]
-            for n in range(len(xb)):
-                across[k, n] = a + tx[n] * (b + tx[n] * (c + tx[n] * d))
-                down[k, n] = a + ty[n] * (b + ty[n] * (c + ty[n] * d))
-        out = result[begin : begin + batch]
-        for n in range(len(xb)):
-            if first[n] >= 0:
-                total = image.dtype.type(0)
-                for i in range(4):
-                    at = np.uint64(first[n] + i * columns)
-                    total += down[i, n] * (
-                        across[0, n] * flat[at]
-                        + across[1, n] * flat[at + np.uint64(1)]
-                        + across[2, n] * flat[at + np.uint64(2)]
-                        + across[3, n] * flat[at + np.uint64(3)]
-                    )
-                out[n] = total
+            left, top = x - before, y - before
+            inside = (left >= 0) & (left + size <= columns) & (top >= 0) & (top + size <= rows)
+            first[n] = int(top * columns + left if inside else -1.0)
+        for k in range(size):
+            _polynomial(taps[k], tx[:count], across[k])
+            _polynomial(taps[k], ty[:count], down[k])
+        n = 0
+        while n < count:
+            # Where the mapping is close to a shift, long runs read consecutive pixels.
+            end = n + 1
+            while end < count and first[n] >= 0 and first[end] == first[n] + end - n:
+                end += 1
+            if end - n >= _SHORTEST_RUN:
+                run = result[begin + n : begin + end]
+                run[:] = 0
+                for i in range(size):
+                    _add_row(flat[first[n] + i * columns :], across, down[i], n, taps, run)
+            elif first[n] >= 0:
+                for m in range(n, end):
+                    total = image.dtype.type(0)
+                    for i in range(size):
+                        line = image.dtype.type(0)
+                        for j in range(size):
+                            line += (
+                                across[j, np.uint64(m)]
+                                * flat[np.uint64(first[m] + i * columns + j)]
+                            )
+                        total += down[i, np.uint64(m)] * line
+                    result[begin + m] = total
+            n = end
+
+
+@compiled
+def _polynomial(coefficients: tuple[float, ...], at: np.ndarray, result: np.ndarray) -> None:
+    for n in range(len(at)):
+        value = coefficients[0]
+        for k in range(1, len(coefficients)):
+            value = value * at[n] + coefficients[k]
+        result[n] = value
+
+
+@compiled
+def _add_row(
+    pixels: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    start: int,
+    taps: tuple,
+    run: np.ndarray,
+) -> None:
+    for n in range(len(run)):
+        at = np.uint64(start + n)
+        line = across[0, at] * pixels[n]
+        for j in range(1, len(taps)):
+            line += across[j, at] * pixels[np.uint64(n + j)]
+        run[n] += down[at] * line
 
 
 @compiled
