@@ -18,19 +18,28 @@ if TYPE_CHECKING:
     from rsreg_dask.quality.record import Quality
     from rsreg_dask.registering import register
     from rsreg_dask.registration import Registration, load
+    from rsreg_dask.workflows.batch import batch
+    from rsreg_dask.workflows.evaluate import Evaluation, evaluate
+    from rsreg_dask.workflows.mosaic import mosaic
+    from rsreg_dask.workflows.stack import stack
 
 __all__ = [
     "METHODS",
+    "Evaluation",
     "InputError",
     "NoMatchError",
     "Pipeline",
     "Quality",
     "Registration",
     "RsregError",
+    "batch",
+    "evaluate",
     "load",
+    "mosaic",
     "open_scene",
     "read_pipeline",
     "register",
+    "stack",
     "stages",
     "write",
 ]
@@ -38,13 +47,18 @@ __all__ = [
 # Imported on first use, so that the command starts without the scientific stack.
 _MODULES = {
     "METHODS": "methods",
+    "Evaluation": "workflows.evaluate",
     "Pipeline": "pipeline",
     "Quality": "quality.record",
     "Registration": "registration",
+    "batch": "workflows.batch",
+    "evaluate": "workflows.evaluate",
     "load": "registration",
+    "mosaic": "workflows.mosaic",
     "open_scene": "io.open",
     "read_pipeline": "methods",
     "register": "registering",
+    "stack": "workflows.stack",
     "write": "io.write",
 }
 

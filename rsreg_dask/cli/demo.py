@@ -15,13 +15,13 @@ def demo(
     ] = "rsreg-demo",
     *,
     size: Annotated[
-        int, option("Inputs", "PIXELS", "The scenes' side; 1024 by default.", min=256, max=200_000)
+        int, option("PIXELS", "The scenes' side; 1024 by default.", min=256, max=200_000)
     ] = 1024,
     overwrite: Overwrite = False,
     run: RunOptions,
     printer: Printer,
 ) -> None:
-    """Register a generated pair, and compare the result with the truth."""
+    """Register a generated pair whose truth is known."""
     from rsreg_dask.workflows.demo import run_demo
 
     with computing(run):

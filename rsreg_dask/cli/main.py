@@ -6,17 +6,26 @@ from typing import Annotated
 
 import typer
 
-from rsreg_dask.cli import demo, pairs
+from rsreg_dask.cli import demo, many, pairs
 from rsreg_dask.cli.printing import Printer
-from rsreg_dask.cli.running import BAD_INPUT, INTERRUPTED, command
+from rsreg_dask.cli.running import EXIT_STATUS, command
 
 app = typer.Typer(
     add_completion=False,
+    rich_markup_mode=None,  # rich would double the time that --help takes
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Exit status: 0 done, 2 bad input or usage, 3 no reliable match, 1 anything else.",
 )
-for _function in (pairs.register, pairs.apply, demo.demo):
+for _function in (
+    pairs.register,
+    pairs.apply,
+    pairs.evaluate,
+    many.mosaic,
+    many.stack,
+    many.batch,
+    demo.demo,
+):
     app.command()(command(_function))
 
 
@@ -44,13 +53,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         status = app(arguments or ["--help"], prog_name="rsreg", standalone_mode=False)
     except typer.Abort:
-        return INTERRUPTED
+        return EXIT_STATUS["interrupted"]
     except Exception as error:
         # Click's usage errors, whose classes lie in another module in each release of Typer.
         if not hasattr(error, "format_message"):
             raise
         path = getattr(getattr(error, "ctx", None), "command_path", "rsreg")
         message = f"{error.format_message().rstrip('.')}. See '{path} --help'.".replace("?.", "?")
-        Printer("--json" in arguments).failure("bad-input", message, BAD_INPUT)
-        return BAD_INPUT
-    return status if arguments else BAD_INPUT
+        Printer("--json" in arguments).failure("bad-input", message, EXIT_STATUS["bad-input"])
+        return EXIT_STATUS["bad-input"]
+    return status if arguments else EXIT_STATUS["bad-input"]

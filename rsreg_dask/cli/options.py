@@ -15,10 +15,8 @@ if TYPE_CHECKING:
 _CREDENTIAL = re.compile(r"(?i)key|secret|token|password|credential|authorization|connection_str")
 
 
-def option(panel: str, metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(
-        *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False, **settings
-    )
+def option(metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False, **settings)
 
 
 def argument(metavar: str, text: str) -> Any:
@@ -27,45 +25,41 @@ def argument(metavar: str, text: str) -> Any:
 
 Reference = Annotated[str, argument("REFERENCE", "The scene that stays put: a path or a URL.")]
 Fit = Annotated[str, argument("FIT.zarr", "What `rsreg register --save` wrote.")]
-Output = Annotated[
-    str, option("Outputs", "OUT", "A COG (.tif) or a Zarr store (.zarr).", "--output", "-o")
-]
+Output = Annotated[str, option("OUT", "A COG (.tif) or a Zarr store (.zarr).", "--output", "-o")]
 Overwrite = Annotated[
-    bool, option("Outputs", None, "Replace existing outputs; never an input.", "--overwrite")
+    bool, option(None, "Replace existing outputs; never an input.", "--overwrite")
 ]
 Resampling = Annotated[
     str | None,
-    option("Outputs", "NAME", "nearest, bilinear or cubic. By default the method's own."),
+    option("NAME", "nearest, bilinear or cubic. By default the method's own."),
 ]
-_Band = Annotated[str | None, option("Inputs", "BAND", "The band to match: name, or 1, 2...")]
-_Mask = Annotated[
-    str | None, option("Inputs", "FILE", "What not to match: a raster (non-zero) or GeoJSON.")
-]
-_Nodata = Annotated[float | None, option("Inputs", "VALUE", "Replaces the scene's nodata value.")]
+_Band = Annotated[str | None, option("BAND", "The band to match: name, or 1, 2...")]
+_Mask = Annotated[str | None, option("FILE", "What not to match: a raster (non-zero) or GeoJSON.")]
+_Nodata = Annotated[float | None, option("VALUE", "Replaces the scene's nodata value.")]
 
 
 @dataclass(frozen=True)
 class MatchingOptions:
     method: Annotated[
         str | None,
-        option("Method", "NAME", "auto (default), bwp-ois, mgmm, harris-tar, dispersion, arrsi."),
+        option("NAME", "auto (default), bwp-ois, mgmm, harris-tar, dispersion, arrsi."),
     ] = None
     config: Annotated[
-        str | None, option("Method", "FILE.toml", "Changes to the method's stages and settings.")
+        str | None, option("FILE.toml", "Changes to the method's stages and settings.")
     ] = None
     model: Annotated[
         str | None,
-        option("Method", "NAME", "Another model; a global one (affine...) keeps ground motion."),
+        option("NAME", "Another model; a global one (affine...) keeps ground motion."),
     ] = None
     max_shift: Annotated[
-        float | None, option("Method", "PIXELS", "The largest error the georeferencing can have.")
+        float | None, option("PIXELS", "The largest error the georeferencing can have.")
     ] = None
     ignore_georeferencing: Annotated[
-        bool, option("Method", None, "Search as if there were none.", "--ignore-georeferencing")
+        bool, option(None, "Search as if there were none.", "--ignore-georeferencing")
     ] = False
     region: Annotated[
         tuple[float, float, float, float] | None,
-        option("Inputs", "W S E N", "Match only this part, in the reference's map coordinates."),
+        option("W S E N", "Match only this part, in the reference's map coordinates."),
     ] = None
     reference_band: _Band = None
     sensed_band: _Band = None
@@ -78,11 +72,11 @@ class MatchingOptions:
     def files(self) -> tuple[str | None, ...]:
         return self.config, self.reference_mask, self.sensed_mask
 
-    def keywords(self, run: "RunOptions") -> dict[str, Any]:
+    def keywords(self, run: "RunOptions", **others: Any) -> dict[str, Any]:
         """The same choices, as `register` takes them."""
         from rsreg_dask.methods import read_pipeline
 
-        given: dict[str, Any] = vars(self) | {"storage_options": run.storage_options}
+        given: dict[str, Any] = vars(self) | others | {"storage_options": run.storage_options}
         config = given.pop("config")
         method = "auto" if self.method is None else self.method
         return given | {"method": method if config is None else read_pipeline(config, self.method)}
@@ -92,14 +86,14 @@ class MatchingOptions:
 class RenderingOptions:
     resampling: Resampling = None
     grid: Annotated[
-        str | None, option("Outputs", "GRID", "reference, sensed, or a raster whose grid to use.")
+        str | None, option("GRID", "reference, sensed, or a raster whose grid to use.")
     ] = None
-    output_nodata: Annotated[
-        float | None, option("Outputs", "VALUE", "The value of empty output pixels.")
-    ] = None
+    output_nodata: Annotated[float | None, option("VALUE", "The value of empty output pixels.")] = (
+        None
+    )
     metadata_only: Annotated[
         bool,
-        option("Outputs", None, "Correct the geotransform, not the pixels.", "--metadata-only"),
+        option(None, "Correct the geotransform, not the pixels.", "--metadata-only"),
     ] = False
 
     def rendering(self) -> "Rendering":
@@ -111,21 +105,19 @@ class RenderingOptions:
 @dataclass(frozen=True)
 class RunOptions:
     scheduler: Annotated[
-        str | None, option("Running", "ADDRESS", "A Dask scheduler's address, or its JSON file.")
+        str | None, option("ADDRESS", "A Dask scheduler's address, or its JSON file.")
     ] = None
     threads: Annotated[
-        int | None, option("Running", "N", "Local threads. By default one per core.", min=1)
+        int | None, option("N", "Local threads. By default one per core.", min=1)
     ] = None
     storage_option: Annotated[
         list[str] | None,
-        option("Running", "KEY=VALUE", "An fsspec option for URLs, such as anon=true. Repeatable."),
+        option("KEY=VALUE", "An fsspec option for URLs, such as anon=true. Repeatable."),
     ] = None
-    json: Annotated[bool, option("Running", None, "Print the result as JSON.", "--json")] = False
-    quiet: Annotated[
-        bool, option("Running", None, "No progress and no summary.", "--quiet", "-q")
-    ] = False
+    json: Annotated[bool, option(None, "Print the result as JSON.", "--json")] = False
+    quiet: Annotated[bool, option(None, "No progress and no summary.", "--quiet", "-q")] = False
     verbose: Annotated[
-        bool, option("Running", None, "Show logs, warnings and tracebacks.", "--verbose", "-v")
+        bool, option(None, "Show logs, warnings and tracebacks.", "--verbose", "-v")
     ] = False
 
     @property

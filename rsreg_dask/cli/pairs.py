@@ -14,12 +14,12 @@ from rsreg_dask.cli.options import (
     argument,
     option,
 )
-from rsreg_dask.cli.printing import Printer, quality_rows, relocation_row
+from rsreg_dask.cli.printing import Printer, length, quality_rows, relocation_row
 from rsreg_dask.cli.running import computing
 from rsreg_dask.errors import InputError
 
 _Resume = Annotated[
-    bool, option("Outputs", None, "Continue this same command after it was killed.", "--resume")
+    bool, option(None, "Continue this same command after it was killed.", "--resume")
 ]
 
 
@@ -29,32 +29,30 @@ def register(
     *,
     output: Annotated[
         str | None,
-        option("Outputs", "OUT", "The aligned scene: .tif (a COG) or .zarr.", "--output", "-o"),
+        option("OUT", "The aligned scene: .tif (a COG) or .zarr.", "--output", "-o"),
     ] = None,
-    save: Annotated[
-        str | None, option("Outputs", "FIT.zarr", "The fit, for apply and evaluate.")
-    ] = None,
+    save: Annotated[str | None, option("FIT.zarr", "The fit, for apply and evaluate.")] = None,
     points: Annotated[
-        str | None, option("Outputs", "FILE", "The control points: .csv, .geojson or .points.")
+        str | None, option("FILE", "The control points: .csv, .geojson or .points.")
     ] = None,
     report: Annotated[
-        str | None, option("Outputs", "FILE.html", "A page on which to judge the result.")
+        str | None, option("FILE.html", "A page on which to judge the result.")
     ] = None,
     displacement: Annotated[
-        str | None, option("Outputs", "RASTER", "The correction, in pixels and map units.")
+        str | None, option("RASTER", "The correction, in pixels and map units.")
     ] = None,
     evidence: Annotated[
-        str | None, option("Outputs", "RASTER", "1 where the fit rests on the images, else 0.")
+        str | None, option("RASTER", "1 where the fit rests on the images, else 0.")
     ] = None,
     rendering: RenderingOptions,
     overwrite: Overwrite = False,
     resume: _Resume = False,
     matching: MatchingOptions,
     control_points: Annotated[
-        str | None, option("Inputs", "FILE", "Known pairs of points, to seed the search.")
+        str | None, option("FILE", "Known pairs of points, to seed the search.")
     ] = None,
     no_match: Annotated[
-        bool, option("Inputs", None, "Fit to the control points instead of matching.", "--no-match")
+        bool, option(None, "Fit to the control points instead of matching.", "--no-match")
     ] = False,
     run: RunOptions,
     printer: Printer,
@@ -130,3 +128,31 @@ def apply(
         values["relocation_rmse"] = aligned.attrs["relocation_rmse"]
         rows.append(relocation_row(values["relocation_rmse"]))
     printer.result(values, [*rows, ("Wrote", output)])
+
+
+def evaluate(
+    fit: Fit,
+    *,
+    checkpoints: Annotated[
+        str, option("FILE.csv", "True pairs, in the columns x_ref, y_ref, x_sen, y_sen.")
+    ],
+    reference: Annotated[str | None, option("RASTER", "The reference, if it has moved.")] = None,
+    sensed: Annotated[str | None, option("RASTER", "The sensed scene, if it has moved.")] = None,
+    run: RunOptions,
+    printer: Printer,
+) -> None:
+    """Measure a saved fit against checkpoints."""
+    import rsreg_dask as rsreg
+
+    registration = rsreg.load(fit, storage_options=run.storage_options)
+    with computing(run):
+        found = rsreg.evaluate(registration, checkpoints, reference=reference, sensed=sensed)
+    rows = [
+        ("Checkpoints", str(found.checkpoints)),
+        ("RMSE", length(found.rmse, found.rmse_metres)),
+        ("MAE", length(found.mae)),
+        ("SD", length(found.sd)),
+        ("CE90", length(found.ce90, found.ce90_metres)),
+    ]
+    alike = [("CC", f"{found.cc:.4f}"), ("NMI", f"{found.nmi:.4f}")]
+    printer.result(vars(found), rows + ([("Note", found.note)] if found.note else alike))

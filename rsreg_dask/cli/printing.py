@@ -79,10 +79,11 @@ def quality_rows(quality: "Quality") -> list[tuple[str, str]]:
     ]
 
 
-def quality_line(quality: "Quality") -> str:
+def quality_line(figures: Mapping[str, Any]) -> str:
+    """From the fields of `Quality`."""
     return (
-        f"moved {quality.mean_shift:.2f} px, RMSE {length(quality.rmse)}, "
-        f"evidence {quality.coverage:.0%}"
+        f"moved {figures['mean_shift']:.2f} px, RMSE {length(figures['rmse'])}, "
+        f"evidence {figures['coverage']:.0%}"
     )
 
 

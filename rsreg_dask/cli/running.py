@@ -18,9 +18,10 @@ import typer
 
 from rsreg_dask.cli.options import RunOptions
 from rsreg_dask.cli.printing import Printer
-from rsreg_dask.errors import InputError, NoMatchError, RsregError
+from rsreg_dask.errors import InputError
+from rsreg_dask.workflows.failures import explain
 
-FAILED, BAD_INPUT, NO_MATCH, INTERRUPTED = 1, 2, 3, 130
+EXIT_STATUS = {"failed": 1, "bad-input": 2, "no-match": 3, "interrupted": 130}
 _CONNECT_SECONDS = 10
 
 
@@ -65,25 +66,10 @@ def _run(function: Callable[..., int | None], given: dict[str, Any]) -> int:
         except (Exception, KeyboardInterrupt) as error:
             if run.verbose:
                 printer.say(traceback.format_exc())
-            kind, message, status = _explain(error)
+            kind, message = explain(error)
             with suppress(BrokenPipeError):
-                printer.failure(kind, message, status)
-            return status
-
-
-def _explain(error: BaseException) -> tuple[str, str, int]:
-    if isinstance(error, KeyboardInterrupt):
-        return "interrupted", "Interrupted.", INTERRUPTED
-    if isinstance(error, InputError):
-        return "bad-input", str(error), BAD_INPUT
-    if isinstance(error, NoMatchError):
-        return "no-match", str(error), NO_MATCH
-    if isinstance(error, RsregError):
-        return "failed", str(error), FAILED
-    if isinstance(error, MemoryError):
-        return "failed", "The memory ran out. Use fewer --threads, or a larger machine.", FAILED
-    cause = f"{type(error).__name__}: {error}".rstrip(".: ")
-    return "failed", f"Stopped by {cause}. --verbose shows where.", FAILED
+                printer.failure(kind, message, EXIT_STATUS[kind])
+            return EXIT_STATUS[kind]
 
 
 @contextmanager

@@ -1,10 +1,14 @@
 """What can be refused before any long computation."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.resample import RESAMPLINGS
+from rsreg_dask.io.scene import band_names
 from rsreg_dask.io.storage import Location, redact
 from rsreg_dask.io.target import _lineage as lineage
 
@@ -37,3 +41,25 @@ def check_distinct(outputs: Mapping[str, Location], inputs: Iterable[object] = (
                 f"{redact(outputs[label])} ({label}) would replace the input {redact(source)}, "
                 "and an input is never overwritten. Choose another name."
             )
+
+
+def common_dtype(scenes: Sequence[xr.DataArray], names: Sequence[str]) -> np.dtype:
+    """The type that holds all these scenes. Refuses those whose values mean different things."""
+    first = scenes[0]
+    for scene, name in zip(scenes[1:], names[1:], strict=True):
+        ours, theirs = band_names(first), band_names(scene)
+        if len(ours) != len(theirs):
+            problem = f"have {len(ours)} and {len(theirs)} bands. Give the same bands of each"
+        elif ours != theirs and sorted(ours) == sorted(theirs):
+            problem = f"order their bands differently: {ours} and {theirs}. Use one order"
+        elif _meaning(first) != _meaning(scene):
+            problem = "differ in scale, offset or colour table. Convert them to the same units"
+        else:
+            continue
+        raise InputError(f"{names[0]} and {name} cannot share one array, as they {problem}.")
+    return np.result_type(*(scene.dtype for scene in scenes))
+
+
+def _meaning(scene: xr.DataArray) -> list[object]:
+    keys = "scale_factor", "add_offset", "scales", "offsets", "colormap"
+    return [scene.attrs.get(key) for key in keys]

@@ -94,7 +94,8 @@ def _picture(reference: xr.DataArray, panels: dict[str, xr.DataArray]) -> bytes:
         *(scene.data[window] for scene in (reference, *panels.values())), step="drawing"
     )
     rows, columns = np.indices(base.shape[1:]) // _SQUARE
-    figure = Figure((10, 4.2), dpi=100, layout="constrained")
+    figure = Figure((10, 4.4), dpi=100)
+    figure.subplots_adjust(left=0.01, right=0.99, bottom=0.07, top=0.91, wspace=0.02)
     for axes, title, other in zip(figure.subplots(1, 2), panels, others, strict=True):
         board = np.where((rows + columns) % 2, other, base).transpose(1, 2, 0)
         axes.imshow(np.clip(board / 2900, 0, 1) ** 0.8, interpolation="lanczos")

@@ -30,12 +30,16 @@ class Journal:
         return (self.folder / _FIT).location
 
     @property
+    def has_record(self) -> bool:
+        return self.folder.has_file(_RECORD)
+
+    @property
     def has_fit(self) -> bool:
         return is_store(self.folder / _FIT)
 
     def changes(self, record: dict[str, str]) -> list[str] | None:
         """The entries in which a killed job's record differs; None if there is no such job."""
-        if not self.folder.has_file(_RECORD):
+        if not self.has_record:
             return None
         try:
             earlier: dict[str, Any] = dict(json.loads(self.folder.read(_RECORD)))
@@ -63,7 +67,7 @@ class Journal:
 
     def discard(self) -> None:
         # Without its record, whatever a kill leaves of the rest is never trusted.
-        if self.folder.has_file(_RECORD):
+        if self.has_record:
             self.folder.delete([_RECORD])
         self.folder.remove()
 

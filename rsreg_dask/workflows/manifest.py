@@ -1,0 +1,71 @@
+"""The table of pairs that a batch works through."""
+
+import os
+import posixpath
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rsreg_dask.errors import InputError
+from rsreg_dask.io.storage import Location, StorageOptions, is_remote, redact
+from rsreg_dask.io.table import column_name, read_table
+from rsreg_dask.workflows.job import Outputs
+
+_REQUIRED = ("reference", "sensed", "output")
+_MASKS = ("reference_mask", "sensed_mask")
+_NOT_RELATIVE = re.compile(r"file://|[A-Z][A-Z0-9_]+:")  # the second is one of GDAL's names
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One pair. `line` is its line in the file, or its position in a DataFrame."""
+
+    line: int
+    reference: str
+    sensed: str
+    masks: dict[str, str]
+    outputs: Outputs
+
+
+def read_manifest(source: Location | pd.DataFrame, storage_options: StorageOptions) -> list[Entry]:
+    """Relative paths start from the manifest's folder, or for a DataFrame from the current one."""
+    if isinstance(source, pd.DataFrame):
+        name, folder = "The manifest", ""
+        table = source.rename(columns=column_name).reset_index(drop=True)
+        if missing := [column for column in _REQUIRED if column not in table]:
+            raise InputError(f"{name} lacks the column {missing[0]}. Give {', '.join(_REQUIRED)}.")
+    else:
+        name = redact(os.fspath(source))
+        table = read_table(source, _REQUIRED, storage_options=storage_options)
+        local = Path(os.fspath(source).removeprefix("file://")).expanduser()
+        folder = posixpath.dirname(name) if is_remote(name) else str(local.parent)
+    if table.empty:
+        raise InputError(f"{name} lists no pairs. Add a row for each.")
+    known = [c for c in table if c in (*_REQUIRED, *_MASKS) or c in vars(Outputs())]
+    entries = []
+    for line, row in table[known].iterrows():
+        cells = {key: _resolved(text, folder) for key, cell in row.items() if (text := _text(cell))}
+        if missing := [column for column in _REQUIRED if column not in cells]:
+            raise InputError(
+                f"{name}, line {line}: {missing[0]} is empty. Give a path, or remove the line."
+            )
+        masks = {column: cells.pop(column) for column in _MASKS if column in cells}
+        scenes = cells.pop("reference"), cells.pop("sensed")
+        entries.append(Entry(int(line), *scenes, masks, Outputs(**cells)))
+    return entries
+
+
+def _text(cell: Any) -> str:
+    return "" if pd.isna(cell) else str(cell).strip()
+
+
+def _resolved(path: str, folder: str) -> str:
+    if is_remote(path) or _NOT_RELATIVE.match(path) or Path(path).expanduser().is_absolute():
+        return path
+    if is_remote(folder):
+        scheme, _, rest = folder.partition("://")
+        return f"{scheme}://{posixpath.normpath(f'{rest}/{path}')}"
+    return str(Path(folder, path))
