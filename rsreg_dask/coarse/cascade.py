@@ -7,14 +7,9 @@ import numpy as np
 
 from rsreg_dask.base.stage import CoarseSearch
 from rsreg_dask.base.values import Matches, Overviews
-from rsreg_dask.coarse.verify import verify
-from rsreg_dask.coarse.view import Viewer
+from rsreg_dask.coarse.verify import Rejected, Verified, verify
 from rsreg_dask.errors import NoMatchError
-from rsreg_dask.geometry.mesh import Mesh
 from rsreg_dask.geometry.warp import Warp
-from rsreg_dask.geometry.window import Window
-from rsreg_dask.matching.dense_flow import Flow
-from rsreg_dask.models.matrix import residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +31,22 @@ def find_start(
     overviews: Overviews, searches: Sequence[CoarseSearch], rng: np.random.Generator
 ) -> Start:
     """The first proposal that passes verification. Raises `NoMatchError` if none does."""
-    viewer, failures = Viewer(overviews), []
+    failures = []
     for search in searches:
-        fault = "it found nothing to propose"
+        closest = Rejected("it found nothing to propose", -1)
         for proposal in search.propose(overviews, rng):
-            verdict = verify(viewer, proposal, rng)
-            if verdict.fault is None:
-                matrix, matches, shape = verdict.matrix, verdict.matches, overviews.reference.shape
-                width = max(np.ptp(matches.reference, axis=0).max() / 32, 16)
-                flow = Flow.fit(matches.reference, residuals(matrix, matches), shape, width)
-                mesh = Mesh.from_function(flow, Window.of_shape(shape), width)
-                return Start(matrix, Warp(matrix, mesh), matches, search.name, verdict.evidence)
-            fault = verdict.fault
-        failures.append(f"{search.name}: {fault}")
-    raise NoMatchError(f"No reliable match was found. Tried {'; '.join(failures)}.")
+            verdict = verify(overviews, proposal, rng)
+            if isinstance(verdict, Verified):
+                warp = verdict.warp
+                return Start(warp.matrix, warp, verdict.matches, search.name, verdict.evidence)
+            if verdict.final or verdict.evidence > closest.evidence:
+                closest = verdict
+            if closest.final:
+                break
+        failures.append(f"{search.name}: {closest.reason}")
+        if closest.final:
+            break
+    raise NoMatchError(
+        f"No reliable match was found. Tried {'. Tried '.join(failures) or 'no search'}. "
+        "Check that the scenes show the same ground, try other bands, or give control points."
+    )

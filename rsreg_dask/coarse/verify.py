@@ -1,46 +1,101 @@
-"""Grows a proposed start over the whole overlap, and tests it on independent blocks."""
+"""Grows a proposed start over the whole overlap, and decides whether it can be trusted."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtrc
 
-from rsreg_dask.base.values import Matches
-from rsreg_dask.coarse.correction import correction
+from rsreg_dask.base.values import Matches, Overviews
+from rsreg_dask.coarse.ambiguity import Bound, is_ambiguous
+from rsreg_dask.coarse.grow import RADIUS, Fit, grow
+from rsreg_dask.coarse.overlay import is_confined, without_shared_fill
+from rsreg_dask.coarse.relief import follow_relief
 from rsreg_dask.coarse.view import Viewer
-from rsreg_dask.features.grid import lattice
-from rsreg_dask.filters.coherent import coherent
-from rsreg_dask.geometry.warp import project
-from rsreg_dask.matching.dense_blocks import match_blocks
+from rsreg_dask.geometry.warp import Warp
+from rsreg_dask.geometry.window import Window
+from rsreg_dask.models.matrix import residuals
+
+#: Unrelated blocks agree this well once in ten to this power.
+NEEDED_EVIDENCE = 7.0
+
+_LEAST_MATCHES = 12
+_NARROWEST_RADIUS = 3
+_MAJORITY = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    matrix: np.ndarray
+class Verified:
+    warp: Warp
     matches: Matches
     evidence: float
-    fault: str | None
 
 
-def verify(viewer: Viewer, matrix: np.ndarray, rng: np.random.Generator) -> Verdict:
-    matches, evidence = Matches.empty(), 0.0
-    for side in (128, 128, 256, 256, 512):
-        overlap = viewer.overlap(matrix)
-        if overlap is None:
-            return Verdict(matrix, matches, 0, "the scenes would not overlap")
-        view = viewer.view(matrix, overlap, max(overlap.side / side, 1 / overlap.scale))
-        peaks = match_blocks(view.reference, view.sensed, lattice(view.sensed.shape, 16), 32, 8)
-        tested = len(peaks) // 4
-        peaks = peaks[peaks.distinctness > 0.1]
-        if len(peaks) < 4:
-            return Verdict(matrix, matches, 0, "there is too little texture")
-        xy, moved = (project(view.to_reference, p) for p in (peaks.xy, peaks.xy + peaks.offset))
-        change = correction(xy, moved - xy, 2 * view.factor, overlap.points, rng)
-        left = (project(np.linalg.inv(change), moved) - xy) / view.factor
-        matches = Matches(xy, project(matrix, moved), peaks.distinctness)[coherent(peaks.xy, left)]
-        matrix = matrix @ change
-        agree = np.count_nonzero(np.hypot(*left.T) < 1.5) // 4
-        evidence = max(evidence, -math.log10(bdtrc(agree - 4, tested, 0.03) + 1e-300))
-    fault = "too few blocks agree" if evidence < 8 or len(matches) < 8 else None
-    return Verdict(matrix, matches, evidence, fault)
+@dataclass(frozen=True)
+class Rejected:
+    """`final` says that no other proposal could fare better."""
+
+    reason: str
+    evidence: float = 0.0
+    final: bool = False
+
+
+def verify(
+    overviews: Overviews, matrix: np.ndarray, rng: np.random.Generator
+) -> Verified | Rejected:
+    """Judge a matrix from reference to sensed overview pixels, which may be rough."""
+    verdict = _verify(overviews, matrix, RADIUS, rng)
+    if overviews.max_shift is not None and isinstance(verdict, Rejected):
+        # Only a search narrower than its period can single out one repeat of a fine pattern.
+        radius = max(math.ceil(overviews.max_shift) + 1, _NARROWEST_RADIUS)
+        if radius < RADIUS and isinstance(
+            narrow := _verify(overviews, matrix, radius, rng), Verified
+        ):
+            return narrow
+    return verdict
+
+
+def _verify(
+    overviews: Overviews, matrix: np.ndarray, radius: int, rng: np.random.Generator
+) -> Verified | Rejected:
+    viewer = Viewer.of(overviews)
+    fits = grow(viewer, matrix, radius, rng)
+    if not fits:
+        return Rejected("too few valid pixels would overlap")
+    if not any(fit.blocks.tested for fit in fits):
+        return Rejected("there is no texture to match")
+    evidence = _strongest(fits)
+    if evidence < NEEDED_EVIDENCE:
+        reason = f"too few blocks agree (evidence {evidence:.1f}, {NEEDED_EVIDENCE:g} needed)"
+        return Rejected(reason, evidence)
+    relief, last = follow_relief(viewer, fits, radius), fits[-1]
+    if len(relief.matches) < _LEAST_MATCHES:
+        return Rejected("the blocks that agree are too scattered", evidence)
+    bound = None
+    if overviews.max_shift is not None:
+        shifts = residuals(
+            np.eye(3) if overviews.guess is None else overviews.guess, relief.matches
+        )
+        if np.median(np.hypot(*shifts.T)) > overviews.max_shift + 0.5:
+            return Rejected("the scenes match further apart than max_shift allows", evidence)
+        bound = Bound(np.median(shifts, axis=0), overviews.max_shift)
+    if is_confined(viewer, last.matrix, last.overlap, relief.matches):
+        reason = (
+            "only one spot, a strip or the rim agrees; if that is ground, give it as the region"
+        )
+        return Rejected(reason, evidence)
+    if last.agrees.sum() < _MAJORITY * last.blocks.tested:
+        masked = without_shared_fill(viewer, last.matrix)
+        if masked and _strongest(grow(masked, last.matrix, radius, rng)) < NEEDED_EVIDENCE:
+            return Rejected(
+                "only the outline of a flat fill agrees; declare it as nodata", evidence
+            )
+    factors = [fit.blocks.factor for fit in fits if fit.evidence >= NEEDED_EVIDENCE]
+    if is_ambiguous(viewer, relief, last.overlap, factors, bound):
+        reason = "the pattern repeats, so that other shifts fit as well; bound them with max_shift"
+        return Rejected(reason, evidence, final=True)
+    warp = relief.as_warp(last.overlap, Window.of_shape(overviews.reference.shape))
+    return Verified(warp, relief.matches, evidence)
+
+
+def _strongest(fits: list[Fit]) -> float:
+    return max((fit.evidence for fit in fits), default=0.0)

@@ -8,14 +8,17 @@ from pydantic import Field
 from rsreg_dask.base.stage import Detector, Matcher
 from rsreg_dask.base.values import Matches, TilePair
 from rsreg_dask.features.grid import lattice
-from rsreg_dask.features.orientation import orientation_field, shrink
+from rsreg_dask.features.orientation import OrientationPyramid, orientation_field, shrink
 from rsreg_dask.filters.coherent import coherent
 from rsreg_dask.geometry.warp import project
 from rsreg_dask.matching.dense_blocks import Peaks, match_blocks
 from rsreg_dask.matching.dense_flow import Flow, pull
 
+Pyramids = tuple[OrientationPyramid, OrientationPyramid]
+
 _RADIUS = 8  # searched on each level, in its own pixels
 _GUIDE_BLOCK = 24
+_GUIDE_DISTINCTNESS = 0.1
 _SPARSE = 48  # px between points, beyond which matching at half resolution loses little
 _SMALLEST_LEVEL = 32
 
@@ -42,13 +45,18 @@ class DenseMatcher(Matcher):
         if len(xy) == 0:
             return Matches.empty()
         sparse = np.count_nonzero(np.isfinite(tile.reference)) > _SPARSE**2 * len(xy)
-        finest = 2 if sparse and min(tile.reference.shape) >= 8 * self.block else 1
-        flow = _guide(tile.reference, tile.sensed, tile.reach, finest)
-        xy = xy[tile.core.grown(finest).holds(xy)]
-        peaks = _match_level(tile.reference, tile.sensed, flow, finest, xy, self.block, _RADIUS)
-        peaks = peaks[peaks.distinctness > self.distinctness]
-        peaks = peaks[np.hypot(*peaks.offset.T) <= tile.reach + finest]
-        return Matches(peaks.xy, peaks.xy + peaks.offset, peaks.distinctness)
+        factor = 2 if sparse and min(tile.reference.shape) >= 8 * self.block else 1
+        (reference, to_tile), (sensed, _) = (
+            shrink(image, factor) for image in (tile.reference, tile.sensed)
+        )
+        pyramids = OrientationPyramid(reference), OrientationPyramid(sensed)
+        flow, radius = _guide(pyramids, tile.reach / factor)
+        xy = xy[tile.core.grown(factor).holds(xy)] / factor
+        peaks = _match_level(pyramids, flow, 1, xy, self.block, radius)
+        near = np.hypot(*peaks.offset.T) <= tile.reach / factor + 1
+        peaks = peaks[near & (peaks.distinctness > self.distinctness)]
+        start, end = project(to_tile, peaks.xy), project(to_tile, peaks.xy + peaks.offset)
+        return Matches(start, end, peaks.distinctness)
 
 
 def measure_offsets(
@@ -62,46 +70,40 @@ def measure_offsets(
     spacing = max(math.sqrt(reference.size / most_points), settings.block / 2)
     xy = lattice(reference.shape, spacing)[:most_points]
     search = max(math.ceil(radius) + 1, _RADIUS)
-    peaks = _match_level(reference, sensed, None, 1, xy, settings.block, search)
+    fields = orientation_field(reference), orientation_field(sensed)
+    peaks = match_blocks(*fields, xy, settings.block, search)
     near = np.hypot(*peaks.offset.T) <= radius
     peaks = peaks[near & (peaks.distinctness > settings.distinctness)]
     return Matches(peaks.xy, peaks.xy + peaks.offset, peaks.distinctness)
 
 
-def _guide(reference: np.ndarray, sensed: np.ndarray, reach: float, finest: int) -> Flow | None:
-    """The displacement seen on the levels coarser than `finest`; None if it needs none."""
-    factor, flow = finest, None
-    while reach > _RADIUS * factor and min(reference.shape) >= 2 * factor * _SMALLEST_LEVEL:
+def _guide(pyramids: Pyramids, reach: float) -> tuple[Flow | None, int]:
+    """The displacement seen on the coarser levels, if any, and the radius left to search."""
+    shape, factor, flow = pyramids[0].image.shape, 1, None
+    while reach > _RADIUS * factor and min(shape) >= 2 * factor * _SMALLEST_LEVEL:
         factor *= 2
     radius = min(max(math.ceil(reach / factor) + 1, _RADIUS), 4 * _RADIUS)
-    while factor > finest:
-        spacing = factor * _GUIDE_BLOCK * (0.5 if factor > 2 * finest else 0.75)
-        xy = lattice(reference.shape, spacing)
-        peaks = _match_level(reference, sensed, flow, factor, xy, _GUIDE_BLOCK, radius)
-        peaks = peaks[peaks.distinctness > 0.15]
+    while factor > 1:
+        spacing = factor * _GUIDE_BLOCK * (0.5 if factor > 2 else 0.75)
+        peaks = _match_level(pyramids, flow, factor, lattice(shape, spacing), _GUIDE_BLOCK, radius)
+        peaks = peaks[peaks.distinctness > _GUIDE_DISTINCTNESS]
         peaks = peaks[coherent(peaks.xy / factor, peaks.offset / factor)]
         if len(peaks):
-            flow = Flow.fit(peaks.xy, peaks.offset, reference.shape, spacing)
+            flow = Flow.fit(peaks.xy, peaks.offset, shape, spacing)
         factor, radius = factor // 2, _RADIUS
-    return flow
+    return flow, radius
 
 
 def _match_level(
-    reference: np.ndarray,
-    sensed: np.ndarray,
-    flow: Flow | None,
-    factor: int,
-    xy: np.ndarray,
-    block: int,
-    radius: int,
+    pyramids: Pyramids, flow: Flow | None, factor: int, xy: np.ndarray, block: int, radius: int
 ) -> Peaks:
-    """Match at reduced resolution, starting from `flow`. Positions are in full pixels."""
-    (reference, to_full), (sensed, _) = shrink(reference, factor), shrink(sensed, factor)
+    """Match on one level, starting from `flow`. Positions are in the finest level's pixels."""
+    (reference, to_finest), (sensed, _) = (pyramid.level(factor) for pyramid in pyramids)
     if flow is not None:
-        sensed = pull(sensed, flow.positions(to_full, reference.shape), np.linalg.inv(to_full))
+        sensed = pull(sensed, flow.positions(to_finest, reference.shape), np.linalg.inv(to_finest))
     at = np.minimum((xy / factor + 0.5).astype(int), np.array(reference.shape[::-1]) - 1)
-    peaks = match_blocks(orientation_field(reference), orientation_field(sensed), at, block, radius)
-    start, end = project(to_full, peaks.xy), project(to_full, peaks.xy + peaks.offset)
+    peaks = match_blocks(reference, sensed, at, block, radius)
+    start, end = project(to_finest, peaks.xy), project(to_finest, peaks.xy + peaks.offset)
     if flow is not None:
         end += flow(end)
     return Peaks(start, end - start, peaks.correlation, peaks.distinctness)

@@ -11,7 +11,7 @@ from scipy import fft
 from rsreg_dask.features.orientation import power
 
 _BATCH_PIXELS = 2**16  # the transforms of this many pixels stay in the processor's cache
-_LEAST_POWER = 0.01  # a textured block has about 0.2 per pixel
+_LEAST_POWER = 0.05  # of a field whose mean power is one
 _PEAK_RADIUS = 2
 
 

@@ -6,6 +6,8 @@ from typing import Self
 import cv2
 import numpy as np
 
+from rsreg_dask.features.orientation import as_channels, as_field
+
 _DOUBT = 0.3  # the weight, in points, of the belief that nothing remains to be explained
 
 
@@ -58,7 +60,7 @@ class Flow:
         return cv2.merge([x, y])
 
 
-def pull(image: np.ndarray, positions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The image at `matrix(positions)`, good to a twentieth of a pixel; NaN outside it."""
+def pull(field: np.ndarray, positions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """An orientation field at `matrix(positions)`; zero outside it."""
     positions = cv2.perspectiveTransform(positions, matrix)
-    return cv2.remap(image, positions, None, cv2.INTER_LINEAR, borderValue=np.nan)
+    return as_field(cv2.remap(as_channels(field), positions, None, cv2.INTER_LINEAR))
