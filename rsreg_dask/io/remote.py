@@ -19,11 +19,13 @@ import rasterio
 from rasterio.abc import MultiByteRangeResourceContainer
 from rasterio.io import DatasetReader
 
+from rsreg_dask.errors import InputError
 from rsreg_dask.io.storage import StorageOptions, filesystem, is_passing, redact, with_retries
 
 T = TypeVar("T")
 
 _PAGE = 2**16  # bytes; headers are read in small pieces, so whole pages are fetched and kept
+_NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _STAMPS = ("ETag", "etag", "LastModified", "Last-Modified", "mtime")
 
 
@@ -33,6 +35,12 @@ def _redact_record(record: logging.LogRecord) -> bool:
 
 
 logging.getLogger("fsspec.http").addFilter(_redact_record)  # it logs every URL when debugging
+
+
+def options_for(url: str, options: StorageOptions) -> dict[str, Any]:
+    """Storage options that leave a query as it is; quoting it again would break a signature."""
+    signed = url.startswith(("http://", "https://")) and "?" in url
+    return ({"encoded": True} if signed else {}) | dict(options or {})
 
 
 @dataclass(frozen=True)
@@ -46,9 +54,7 @@ class RemoteObject:
 
     @classmethod
     def find(cls, url: str, options: StorageOptions) -> Self:
-        options = dict(options or {})
-        if url.startswith("http") and "?" in url:
-            options.setdefault("encoded", True)  # quoting it again would break a signature
+        options = options_for(url, options)
         fs, path = filesystem(url, options)
         info = with_retries(lambda: fs.info(path))
         if info["type"] == "directory":
@@ -202,7 +208,14 @@ class _Folder(MultiByteRangeResourceContainer):
         return found
 
     def open(self, path: str, mode: str = "rb", **options: Any) -> "_Stream":
-        return _Stream(self._require(path), self)
+        remote = self._require(path)
+        # GDAL would fetch these from a thread of its own, and wait for it for ever.
+        if self.attempt(lambda: remote.read(0, 4), b"") in _NETCDF_MARKS:
+            self.failure = InputError(
+                f"Cannot read {redact(remote.url)} by range, as it is NetCDF or HDF5. "
+                "Download it first, or convert it to COG or Zarr."
+            )
+        return _Stream(remote, self)
 
     def size(self, path: str) -> int:
         return self._require(path).size

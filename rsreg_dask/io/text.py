@@ -10,6 +10,7 @@ from typing import Any
 from rsreg_dask.errors import InputError
 from rsreg_dask.io.files import reading
 from rsreg_dask.io.limits import LARGEST_TEXT
+from rsreg_dask.io.remote import options_for
 from rsreg_dask.io.storage import Location, StorageOptions, filesystem, redact, with_retries
 
 logger = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def read_text(path: Location, *, storage_options: StorageOptions = None) -> str:
     """Text in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252. Lines end in a newline."""
     name = redact(os.fspath(path))
     with reading(name):
-        fs, inner = filesystem(path, storage_options)
+        fs, inner = filesystem(path, options_for(os.fspath(path), storage_options))
         info = with_retries(lambda: fs.info(inner))
         if info["type"] == "directory":
             raise InputError(f"{name} is a folder. Give a file.")

@@ -212,6 +212,7 @@ def test_a_replaced_file_is_never_served_stale(tmp_path):
         old.compute()
 
 
+@pytest.mark.slow
 def test_real_files_read_as_gdal_reads_them(real_data):
     sidecars = {".hdr", ".jgw", ".wld", ".slc"}
     paths = [p for p in sorted((real_data / "formats").glob("*/*")) if p.suffix not in sidecars]

@@ -14,6 +14,7 @@ from rsreg_dask.errors import InputError
 from rsreg_dask.io import storage
 from rsreg_dask.io.open import open_scene
 from rsreg_dask.io.scene import grid_of
+from rsreg_dask.io.text import read_toml
 from tests.rasters import GRID, NORTH_UP, convert, noise, save
 
 PIXELS = noise((1, 2100, 1100))
@@ -83,6 +84,15 @@ def test_sidecars_and_vrt_sources_are_found(web, tmp_path):
         scene = open_scene(web.url(name))
         assert grid_of(scene) == GRID
         np.testing.assert_array_equal(scene, pixels)
+
+
+def test_text_is_read_and_netcdf_is_refused(web, tmp_path):
+    (tmp_path / "a.toml").write_text("size = 3")
+    assert read_toml(web.url("a.toml")) == {"size": 3}
+    for kind in "NC", "NC4":
+        convert(tmp_path / f"{kind}.nc", noise(), "netCDF", format=kind)
+        with pytest.raises(InputError, match=r"\.nc by range.*Download it"):
+            open_scene(web.url(f"{kind}.nc"))
 
 
 def test_passing_faults_are_retried(web, tiff):
