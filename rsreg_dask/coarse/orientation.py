@@ -30,8 +30,8 @@ class OrientationSearch(CoarseSearch):
 
     name = "orientation-search"
 
-    most_scale: float = Field(2.0, ge=1, le=8)
-    effort: float = Field(1.0, gt=0, le=100)
+    most_scale: float = Field(default=2.0, ge=1, le=8)
+    effort: float = Field(default=1.0, gt=0, le=100)
 
     def propose(self, overviews: Overviews, rng: np.random.Generator) -> Iterator[np.ndarray]:
         viewer = Viewer.of(overviews)

@@ -31,7 +31,7 @@ def is_confined(viewer: Viewer, matrix: np.ndarray, overlap: Overlap, support: M
     busy &= (
         _contrast(viewer.sensed, factor * overlap.scale, project(matrix, overlap.points)) > _CALM
     )
-    return np.count_nonzero(busy) > 2 and not _covers(support.reference, overlap.points[busy])
+    return bool(busy.sum() > 2) and not _covers(support.reference, overlap.points[busy])
 
 
 def without_shared_fill(viewer: Viewer, matrix: np.ndarray) -> Viewer | None:

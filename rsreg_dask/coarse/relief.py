@@ -16,7 +16,8 @@ from rsreg_dask.matching.dense_flow import Flow
 from rsreg_dask.models.matrix import residuals
 
 _WIDTHS = (1.5, 0.5)  # of the smoothing, in blocks
-_WORTHWHILE = 1.07  # by how much more freedom must raise the correlation; fitting noise gains less
+_WORTHWHILE = 1.04  # the least by which relief must raise the correlation
+_COST_OF_A_NODE = 4.0  # as in Akaike's criterion, for a node's two coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ def follow_relief(viewer: Viewer, fits: list[Fit], radius: int) -> Relief:
         if len(matches) == 0:
             continue
         offset = residuals(matrix, matches)
-        flows = [None] if flow is None else [None, flow]
+        flows = [] if flow is None else [flow]
         flows += [
             Flow.fit(matches.reference, offset, viewer.reference.shape, width * blocks.size)
             for width in _WIDTHS
@@ -82,11 +83,14 @@ def _merged(coarser: Matches, blocks: Blocks, matrix: np.ndarray) -> Matches:
 
 
 def _simplest_that_pays(
-    viewer: Viewer, matrix: np.ndarray, overlap: Overlap, factor: float, flows: list[Flow | None]
+    viewer: Viewer, matrix: np.ndarray, overlap: Overlap, factor: float, flows: list[Flow]
 ) -> Flow | None:
-    best, needed = None, -np.inf
-    for flow in flows:
+    """The flow, or None, with the best correlation less what its freedom would gain on noise."""
+
+    def merit(flow: Flow | None) -> float:
         correlation = viewer.view(matrix, overlap, factor, flow).correlation()
-        if correlation > needed:
-            best, needed = flow, _WORTHWHILE * correlation
-    return best
+        if flow is None:
+            return (_WORTHWHILE * max(correlation, 0)) ** 2
+        return correlation**2 - _COST_OF_A_NODE * (factor / flow.spacing) ** 2
+
+    return max([None, *flows], key=merit)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 
@@ -67,6 +68,7 @@ def _verify(
     if evidence < NEEDED_EVIDENCE:
         reason = f"too few blocks agree (evidence {evidence:.1f}, {NEEDED_EVIDENCE:g} needed)"
         return Rejected(reason, evidence)
+    fits = list(dropwhile(lambda fit: fit.evidence < NEEDED_EVIDENCE, fits))
     relief, last = follow_relief(viewer, fits, radius), fits[-1]
     if len(relief.matches) < _LEAST_MATCHES:
         return Rejected("the blocks that agree are too scattered", evidence)

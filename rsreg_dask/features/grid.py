@@ -17,8 +17,8 @@ class GridPoints(Detector):
 
     name = "grid"
 
-    spacing: int = Field(16, ge=4, le=1024)
-    most_points: int = Field(25_000, ge=16, le=1_000_000)
+    spacing: int = Field(default=16, ge=4, le=1024)
+    most_points: int = Field(default=25_000, ge=16, le=1_000_000)
 
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
         spacing = max(self.spacing, math.sqrt(scene_pixels / self.most_points))

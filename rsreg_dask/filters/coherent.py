@@ -9,7 +9,8 @@ from rsreg_dask.base.values import Matches
 from rsreg_dask.filters.ransac import consensus
 from rsreg_dask.models.matrix import Affine, Projective, residuals
 
-_VOTERS = 24
+_VOTERS = 20
+_TOO_NEAR = 8  # the nearest matches share pixels with a point, and so share its mistakes
 _LEAST_VOTES = 4
 _ANCHORS = 12
 _ROUGHNESS = 0.25  # px of relief allowed between two points, per root of their distance in px
@@ -26,7 +27,7 @@ class Coherent(Filter):
 
     name = "coherent"
 
-    tolerance: float = Field(1.0, gt=0, le=100)
+    tolerance: float = Field(default=1.0, gt=0, le=100)
 
     def keep(self, matches: Matches, rng: np.random.Generator) -> np.ndarray:
         some = matches[rng.permutation(len(matches))[:_TREND_POINTS]]
@@ -64,11 +65,12 @@ def coherent(xy: np.ndarray, shifts: np.ndarray, tolerance: float = 1.0) -> np.n
 def _well_supported(xy: np.ndarray, moves: np.ndarray, tolerance: float) -> np.ndarray:
     """The points with which several neighbours agree, and not far fewer than with the best."""
     tree = KDTree(xy, balanced_tree=False)
-    distance, near = (found[:, 1:] for found in tree.query(xy, min(_VOTERS + 1, len(xy))))
+    first = 1 + min(_TOO_NEAR, len(xy) // 6)
+    distance, near = (found[:, first:] for found in tree.query(xy, min(first + _VOTERS, len(xy))))
     agree = np.abs(moves[near] - moves[:, None]) <= tolerance + _ROUGHNESS * np.sqrt(distance)
     agree &= distance > 0
     supported = np.ones(len(xy), bool)
-    for _ in range(3):
+    for _ in range(4):
         votes = (agree & supported[near]).sum(axis=1, dtype=np.int8)
         supported = (votes >= _LEAST_VOTES) & (votes >= 0.4 * votes[near].max(axis=1))
     return supported

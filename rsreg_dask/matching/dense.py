@@ -34,8 +34,8 @@ class DenseMatcher(Matcher):
     name = "dense"
     follows_relief = True
 
-    block: int = Field(32, ge=12, le=128, multiple_of=2)
-    distinctness: float = Field(0.15, ge=0, lt=1)
+    block: int = Field(default=32, ge=12, le=128, multiple_of=2)
+    distinctness: float = Field(default=0.15, ge=0, lt=1)
 
     def margin(self, reach: float) -> int:
         return int(reach) + self.block
