@@ -73,7 +73,8 @@ class _Part:
         valid = np.zeros(around.shape, np.uint8)
         valid[self.mask.window.relative_to(around).slices] = self.mask.assemble(blocks)
         distance = cv2.distanceTransform(valid, cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-        return np.minimum(distance[self.pixels.window.relative_to(around).slices], feather)
+        distance = np.minimum(distance[self.pixels.window.relative_to(around).slices], feather)
+        return np.sqrt(np.rint(distance**2))  # OpenCV's last bit depends on the place in the row
 
 
 def _any_band(block: np.ndarray) -> np.ndarray:

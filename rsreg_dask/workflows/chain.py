@@ -10,15 +10,19 @@ import numpy as np
 
 from rsreg_dask.errors import InputError, NoMatchError, RsregError
 from rsreg_dask.geometry.mapping import Mapping
-from rsreg_dask.geometry.warp import Warp, translation
+from rsreg_dask.geometry.warp import Warp, project, translation
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.fit import Fit
 from rsreg_dask.io.prior import grid_warp
+from rsreg_dask.models.matrix import Similarity
+from rsreg_dask.quality.metrics import rmse
 from rsreg_dask.registering import Input
+from rsreg_dask.workflows.failures import is_unmatchable
 from rsreg_dask.workflows.matching import Matching
 
 log = logging.getLogger(__name__)
 
+_MOST_SAMPLES = 20_000
 _MOST_STRETCH = 8  # of a scene's side, against what its scale in the overlap leads one to expect
 
 
@@ -50,7 +54,9 @@ def chain(scenes: Sequence[Input], names: Sequence[str], matching: Matching) -> 
                 try:
                     fit = _register(scenes[anchor], scenes[number], matching, anchor == 0)
                     links[number] = _link(anchor, links.get(anchor), fit)
-                except (NoMatchError, InputError) as error:  # the overlap may be all collar
+                except RsregError as error:
+                    if not is_unmatchable(error):
+                        raise
                     log.info("%s does not match %s: %s", names[number], names[anchor], error)
                     refusals.setdefault(number, error)
                     continue
@@ -94,7 +100,33 @@ def _register(anchor: Input, scene: Input, matching: Matching, to_reference: boo
         max_shift = matching.max_shift and 2 * matching.max_shift
         matching = replace(matching, region=None, max_shift=max_shift)
     fit = matching.register(anchor, scene)._fit
+    fit = replace(fit, correction=_stiffened(fit))
     return fit if matching.ignore_georeferencing else replace(fit, prior=_whole_prior(fit))
+
+
+def _stiffened(fit: Fit) -> Warp:
+    """The same correction in the overlap, but going on beyond it as a similarity, if that fits.
+
+    A homography that was fitted to a strip turns its local distortion into a perspective, whose
+    error grows with the square of the distance.
+    """
+    warp, mesh = fit.correction, fit.correction.mesh
+    places = fit.evidence.centres[fit.evidence.values >= 0.5]
+    places = places[:: len(places) // _MOST_SAMPLES + 1]
+    if mesh is None or len(places) < 3:
+        return warp
+    moved = warp(places)
+    similarity = Similarity().estimate(places, moved)
+    stiff, free = (
+        rmse(np.hypot(*(project(m, places) - moved).T)) for m in (similarity, warp.matrix)
+    )
+    if stiff > 3 * free + 0.5:  # a real change of viewpoint
+        return warp
+    nodes = np.stack(np.meshgrid(*mesh.node_axes()), axis=-1)
+    controls = nodes + np.moveaxis(mesh.coefficients, 0, -1)
+    shifts = project(np.linalg.inv(similarity) @ warp.matrix, controls) - nodes
+    coefficients = np.ascontiguousarray(np.moveaxis(shifts, -1, 0), mesh.coefficients.dtype)
+    return Warp(similarity, replace(mesh, coefficients=coefficients))
 
 
 def _whole_prior(fit: Fit) -> Warp:

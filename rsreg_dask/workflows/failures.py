@@ -1,10 +1,18 @@
-"""Any error as a kind and a message, for the command and for the rows of a batch."""
+"""Telling errors apart, for the command and for work on many scenes."""
 
 from typing import Literal
 
 from rsreg_dask.errors import InputError, NoMatchError, RsregError
 
 Kind = Literal["bad-input", "no-match", "failed", "interrupted"]
+
+_NOTHING_SHARED = "do not overlap", "no valid pixel"
+
+
+def is_unmatchable(error: BaseException) -> bool:
+    """Whether sound scenes offer no match. A read error, by contrast, must stop a whole run."""
+    empty = isinstance(error, InputError) and any(words in str(error) for words in _NOTHING_SHARED)
+    return empty or isinstance(error, NoMatchError)
 
 
 def explain(error: BaseException) -> tuple[Kind, str]:

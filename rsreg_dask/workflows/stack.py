@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rsreg_dask.errors import InputError, NoMatchError, RsregError
+from rsreg_dask.errors import InputError, RsregError
 from rsreg_dask.geometry.resample import Resampling
 from rsreg_dask.io.open import open_scene
 from rsreg_dask.quality.record import Quality
@@ -17,6 +17,7 @@ from rsreg_dask.registering import Input
 from rsreg_dask.registration import Registration
 from rsreg_dask.workflows.checks import check_resampling, common_dtype
 from rsreg_dask.workflows.dates import dates_of, given_dates
+from rsreg_dask.workflows.failures import is_unmatchable
 from rsreg_dask.workflows.matching import Matching, as_list
 from rsreg_dask.workflows.parallel import default_at_once, run_each
 
@@ -76,9 +77,8 @@ def stack(
     def attempt(scene: Input) -> Registration | RsregError:
         try:
             return matching.register(fixed, scene)
-        except (NoMatchError, InputError) as error:
-            # Cloud and collars make dates useless, but a read error must not become empty pixels.
-            if str(error).startswith("Cannot read"):
+        except RsregError as error:
+            if not is_unmatchable(error):
                 raise
             return error.with_traceback(None)
 

@@ -1,0 +1,97 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tests.commands import contents, correlation, pixels, save, small_pair
+
+
+def test_mosaic(rsreg, pair):
+    done = rsreg("mosaic", "ref.tif", "sen.tif", "-o", "out.tif", "--json")
+    assert [scene["registered_to"] for scene in done.json["scenes"]] == ["ref.tif"]
+    assert pixels("out.tif").shape == (1, 162, 163)
+
+
+def test_stack_flags_a_date_and_goes_on(rsreg, pair):
+    shutil.copy("sen.tif", "a_20240607.tif")
+    save(small_pair(cloud=1).sensed, "a_20240612.tif")
+    scenes = "a_20240607.tif", "a_20240612.tif"
+    done = rsreg("stack", "ref.tif", *scenes, "-o", "cube.zarr", "--max-shift", 9, "--json")
+    assert done.status == 0
+    dates = [(date["time"], date["matched"]) for date in done.json["dates"]]
+    assert dates == [("2024-06-07", True), ("2024-06-12", False)]
+    assert "a_20240612.tif was not matched" in done.stderr
+    cube = xr.open_zarr("cube.zarr", decode_coords="all")["data"].load()
+    assert cube.rio.crs == pair.reference.rio.crs
+    assert cube["matched"].values.tolist() == [True, False]
+    assert correlation(cube.sel(time="2024-06-07"), pair.reference) > 0.8
+    assert cube[1].isnull().all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("stack ref.tif sen.tif -o cube.tif", ".zarr"),
+        ("stack ref.tif sen.tif absent.tif -o cube.zarr", "absent.tif"),
+        ("stack ref.tif sen.tif -o cube.zarr --date 01/02/2024", "01/02/2024"),
+        ("mosaic ref.tif sen.tif -o sen.tif --overwrite", "never overwritten"),
+        ("mosaic ref.tif sen.tif -o a.tif --feather -1", "feather"),
+        ("batch m.csv --shard 2/2", "count from 0"),
+        ("batch m.csv --shard half", "I/N"),
+        ("batch m.csv --summary m.csv --overwrite", "never overwritten"),
+        ("batch m.csv --summary notes.csv", "already exists"),
+        ("batch twice.csv --shard 0/2", "as output in line 2 and as output in line 3"),
+        ("batch feeds.csv --overwrite", "never overwritten"),
+        ("batch blank.csv", "line 2: sensed is empty"),
+    ],
+)
+def test_refused_before_computing(rsreg, pair, tmp_path, no_compute, arguments, words):
+    for name, rows in {
+        "m": "ref.tif,sen.tif,a.tif",
+        "notes": "mine",
+        "twice": "ref.tif,sen.tif,a.tif\nsen.tif,ref.tif,sub/../a.tif",
+        "feeds": "ref.tif,ref.tif,sen.tif\nref.tif,sen.tif,a.tif",
+        "blank": "ref.tif,,a.tif",
+    }.items():
+        Path(f"{name}.csv").write_text(f"reference,sensed,output\n{rows}\n")
+    before = contents(tmp_path)
+    with no_compute():
+        failed = rsreg(*arguments.split(), "--json")
+    assert failed.status == 2
+    assert words in failed.json["error"]
+    assert contents(tmp_path) == before
+
+
+def test_batch_isolates_failures_and_a_rerun_skips_what_is_finished(rsreg, pair, monkeypatch):
+    rows = "ref.tif,=late.tif,out/b.zarr,", "ref.tif,sen.tif,out/a.tif,out/a.csv"
+    Path("m.csv").write_text("\n".join(["Reference,Sensed,Output,Points", *rows]))
+    first = rsreg("batch", "m.csv", "--json", "--summary", "summary.csv")
+    assert first.status == 2
+    assert {line["line"]: line["status"] for line in first.lines} == {2: "bad-input", 3: "done"}
+    assert correlation(pixels("out/a.tif"), pair.reference) > 0.8
+    before = pd.read_csv("summary.csv")
+    assert before["sensed"].tolist() == ["'=late.tif", "sen.tif"]
+
+    shutil.copy("sen.tif", "=late.tif")
+    written = Path("out/a.tif").stat().st_mtime_ns
+    second = rsreg("batch", "m.csv", "--json", "--summary", "summary.csv")
+    assert second.status == 0
+    assert {line["line"]: line["status"] for line in second.lines} == {2: "done", 3: "skipped"}
+    assert Path("out/a.tif").stat().st_mtime_ns == written
+    np.testing.assert_allclose(pd.read_csv("summary.csv")["rmse"], [before["rmse"][1]] * 2)
+    assert sorted(path.name for path in Path("out").iterdir()) == ["a.csv", "a.tif", "b.zarr"]
+
+    monkeypatch.chdir("out")
+    shards = [rsreg("batch", "../m.csv", "--json", "--shard", f"{n}/3") for n in range(3)]
+    assert [[line["output"] for line in shard.lines] for shard in shards] == [
+        ["../out/b.zarr"],
+        ["../out/a.tif"],
+        [],
+    ]
+    assert [shard.status for shard in shards] == [0, 0, 0]
+
+    Path("a.tif").write_bytes(b"")
+    assert "unsound" in rsreg("batch", "../m.csv", "--json", "--shard", "1/2").json["error"]
