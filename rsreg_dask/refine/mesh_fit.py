@@ -16,10 +16,11 @@ SPACINGS = (64, 32, 16)
 
 _CUTOFFS = 30 * 1.35 ** np.arange(17)  # px: the wavelengths from which the mesh follows the cells
 _NODES_PER_WAVE = 2.5
-_ORDERS = (4, 3, 2)
+_LOWEST_ORDER = 2
 _CORRELATION_LENGTH = 200.0  # px: beyond this, gaps are bridged by plain bending alone
 _ANCHOR_PRECISION = (3.0 * 64) ** -2  # the start is taken to be right within 3 px every 64 px
-_WORTHWHILE = 0.01  # gain in -2 log likelihood per cell, for which a rougher mesh is taken
+# In -2 log likelihood per cell. Errors that neighbouring cells share look like rough relief.
+_GAIN_FOR_FINER, _GAIN_FOR_ROUGHER = 0.003, 0.015
 
 Stencil = dict[tuple[int, int], np.ndarray]
 
@@ -29,7 +30,7 @@ class Smoothness:
     """Node spacing; the order of the differences that are penalised; an index into the cutoffs."""
 
     spacing: int = SPACINGS[0]
-    order: int = _ORDERS[0]
+    order: int = 4
     cutoff: int = 8
 
 
@@ -49,26 +50,29 @@ class MeshFit:
     def likeliest(self, start: Smoothness) -> Smoothness:
         """The smoothness of the greatest marginal likelihood, by descent from `start`."""
         best = self._best_cutoff(start)
-        for spacing in SPACINGS[SPACINGS.index(best.spacing) + 1 :]:
-            # Detail that the coarser mesh cannot hold leaves no trace in its best cutoff.
-            cutoff = min(best.cutoff, _shortest_cutoff(best.spacing) + 1)
-            finer = replace(best, spacing=spacing, cutoff=cutoff)
-            if best.cutoff > cutoff and not self._gains(finer, best):
-                break
-            finer = self._best_cutoff(finer)
-            if not self._gains(finer, best):
-                break
-            best = finer
-        if best.spacing < SPACINGS[0]:
-            for order in _ORDERS[_ORDERS.index(best.order) + 1 :]:
-                rougher = self._best_cutoff(replace(best, order=order))
-                if not self._gains(rougher, best):
-                    break
-                best = rougher
+        while better := self._finer(best) or self._rougher(best):
+            best = better
         return best
 
-    def _gains(self, new: Smoothness, old: Smoothness) -> bool:
-        margin = 10 + _WORTHWHILE * np.count_nonzero(self._evidence.precision[0])
+    def _finer(self, best: Smoothness) -> Smoothness | None:
+        if best.spacing == SPACINGS[-1]:
+            return None
+        # Detail that this mesh cannot hold leaves no trace in its best cutoff, so it is probed for.
+        cutoff = min(best.cutoff, _shortest_cutoff(best.spacing) + 1)
+        finer = replace(best, spacing=best.spacing // 2, cutoff=cutoff)
+        if best.cutoff > cutoff and not self._gains(finer, best, _GAIN_FOR_FINER):
+            return None
+        finer = self._best_cutoff(finer)
+        return finer if self._gains(finer, best, _GAIN_FOR_FINER) else None
+
+    def _rougher(self, best: Smoothness) -> Smoothness | None:
+        if best.order == _LOWEST_ORDER or best.spacing == SPACINGS[0]:
+            return None
+        rougher = self._best_cutoff(replace(best, order=best.order - 1))
+        return rougher if self._gains(rougher, best, _GAIN_FOR_ROUGHER) else None
+
+    def _gains(self, new: Smoothness, old: Smoothness, per_cell: float) -> bool:
+        margin = 10 + per_cell * np.count_nonzero(self._evidence.precision[0])
         return self._solve(new)[1] < self._solve(old)[1] - margin
 
     def _best_cutoff(self, best: Smoothness) -> Smoothness:
