@@ -4,7 +4,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -98,15 +98,28 @@ def _callbacks(report: Report | None) -> list[tuple[Any, ...]]:
 @functools.cache
 def _shared_pool(threads: int) -> ThreadPoolExecutor:
     """Computations that run at once share the cores."""
-    return dask.threaded.ContextAwareThreadPoolExecutor(threads, _POOL_NAME)
+    pool = dask.threaded.ContextAwareThreadPoolExecutor(threads, _POOL_NAME)
+    # All start now: a pool that Ctrl-C catches starting a thread loses it, and Python never exits.
+    started = threading.Event()
+    try:
+        for _ in range(threads):
+            pool.submit(started.wait)
+    except BaseException:
+        pool.shutdown(wait=False)
+        raise
+    finally:
+        started.set()
+    return pool
 
 
 def _run_on_threads(graph: Any, keys: Any, callbacks: list[tuple[Any, ...]]) -> Any:
     if threading.current_thread().name.startswith(_POOL_NAME):
         return dask.get(graph, keys, callbacks=callbacks)  # waiting on its own pool would deadlock
     pool = dask.config.get("pool", None)
-    if not isinstance(pool, Executor):
+    if pool is None:
         pool = _shared_pool(dask.config.get("num_workers", None) or CPU_COUNT)
+    elif not isinstance(pool, ThreadPoolExecutor):
+        return dask.threaded.get(graph, keys, callbacks=callbacks)
     with _OwnTasks(pool) as tasks:
         return dask.threaded.get(graph, keys, pool=tasks, callbacks=callbacks)
 
@@ -114,16 +127,30 @@ def _run_on_threads(graph: Any, keys: Any, callbacks: list[tuple[Any, ...]]) -> 
 class _OwnTasks(Executor):
     """One computation's share of a pool. Dask alone leaves tasks running after an error."""
 
-    def __init__(self, pool: Any) -> None:
+    def __init__(self, pool: ThreadPoolExecutor) -> None:
         self._pool = pool
-        self._max_workers = getattr(pool, "_max_workers", CPU_COUNT)
-        self._unfinished: set[Future[Any]] = set()
+        self._max_workers = pool._max_workers
+        self._changed = threading.Condition()
+        self._running = 0
+        self._closed = False
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future = self._pool.submit(function, *args, **kwargs)
-        self._unfinished.add(future)
-        future.add_done_callback(self._unfinished.discard)
-        return future
+        return self._pool.submit(self._run, functools.partial(function, *args, **kwargs))
+
+    def _run(self, task: Callable[[], Any]) -> Any:
+        # Tasks count themselves, since Ctrl-C can strike between any two lines of `submit`.
+        with self._changed:
+            if self._closed:
+                return None
+            self._running += 1
+        try:
+            return task()
+        finally:
+            with self._changed:
+                self._running -= 1
+                self._changed.notify()
 
     def __exit__(self, *error: object) -> None:
-        wait([future for future in self._unfinished.copy() if not future.cancel()])
+        with self._changed:
+            self._closed = True
+            self._changed.wait_for(lambda: not self._running)

@@ -224,7 +224,7 @@ def test_ctrl_c_cleans_up(place, steered, on_cluster, request):
     with child_held_at_one_chunk(place, steered, "out.tif", 0, scheduler) as child:
         child.send_signal(signal.SIGINT)
         steered.release(3)
-        assert child.wait() == -signal.SIGINT
+        assert child.wait(60) == -signal.SIGINT
     assert not place.names()
 
 

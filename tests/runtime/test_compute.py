@@ -1,4 +1,6 @@
 import io
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -61,6 +63,26 @@ def test_no_task_outlives_an_error(anywhere, tmp_path):
     with pytest.raises(ZeroDivisionError):
         compute(*tasks, step="Failing")
     assert (tmp_path / "finished").exists()
+
+
+def test_ctrl_c_during_the_very_first_task_waits_for_it_and_exits():
+    script = """
+import os, signal, time, dask
+from rsreg_dask.runtime.compute import compute
+
+def task():
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.2)
+    print("finished")
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    compute(dask.delayed(task)(), step="Interrupted")
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60)
+    assert output.split() == ["finished", "interrupted"]
 
 
 def test_other_threads_can_be_interrupted(anywhere, tmp_path):
