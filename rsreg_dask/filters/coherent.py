@@ -13,6 +13,7 @@ _VOTERS = 20
 _TOO_NEAR = 8  # the nearest matches share pixels with a point, and so share its mistakes
 _LEAST_VOTES = 4
 _ANCHORS = 12
+_GROWTH_ROUNDS = 4
 _ROUGHNESS = 0.25  # px of relief allowed between two points, per root of their distance in px
 _TREND_POINTS = 4000
 _AT_ONCE = 20_000
@@ -46,34 +47,55 @@ def coherent(xy: np.ndarray, shifts: np.ndarray, tolerance: float = 1.0) -> np.n
     if len(xy) <= _LEAST_VOTES:
         return np.zeros(len(xy), bool)
     moves = (np.nan_to_num(shifts).clip(-1e9, 1e9) @ [1, 1j]).astype(np.complex64)
-    trusted = np.flatnonzero(_well_supported(xy, moves, tolerance))
-    if len(trusted) <= _LEAST_VOTES:
-        return np.zeros(len(xy), bool)
-    tree = KDTree(xy[trusted], balanced_tree=False)
-    miss, scatter = np.empty(len(xy)), np.empty(len(xy))
-    for start in range(0, len(xy), _AT_ONCE):
-        part = np.arange(start, min(start + _AT_ONCE, len(xy)))
-        near = trusted[tree.query(xy[part], min(_ANCHORS + 1, len(trusted)))[1]]
-        # A point may not vouch for itself.
-        near = np.where(near[:, :1] == part[:, None], near[:, 1:], near[:, :-1])
-        apart = (xy[near] - xy[part, None]).astype(np.float32)
-        expected, scatter[part] = _local_planes(apart, moves[near], tolerance)
-        miss[part] = np.abs(moves[part] - expected)
-    return miss <= tolerance + 2.5 * scatter
-
-
-def _well_supported(xy: np.ndarray, moves: np.ndarray, tolerance: float) -> np.ndarray:
-    """The points with which several neighbours agree, and not far fewer than with the best."""
-    tree = KDTree(xy, balanced_tree=False)
     first = 1 + min(_TOO_NEAR, len(xy) // 6)
-    distance, near = (found[:, first:] for found in tree.query(xy, min(first + _VOTERS, len(xy))))
-    agree = np.abs(moves[near] - moves[:, None]) <= tolerance + _ROUGHNESS * np.sqrt(distance)
-    agree &= distance > 0
-    supported = np.ones(len(xy), bool)
+    found = KDTree(xy, balanced_tree=False).query(xy, min(first + _VOTERS, len(xy)))
+    distance, voters = (part[:, first:] for part in found)
+    allowed = np.where(distance > 0, tolerance + _ROUGHNESS * np.sqrt(distance), -1)
+    differences = moves[voters] - moves[:, None]
+    trusted = _well_supported(np.abs(differences) <= allowed, voters)
+    if trusted.sum() <= _LEAST_VOTES:
+        return np.zeros(len(xy), bool)
+    expected, scatter = _predict(xy, moves, trusted, np.arange(len(xy)), tolerance)
+    kept = np.abs(moves - expected) <= tolerance + 2.5 * scatter
+    # On steep relief neighbours differ, but each lies near the plane through those before it.
+    for _ in range(_GROWTH_ROUNDS):
+        left = moves - expected
+        agree = np.abs(differences) <= allowed
+        agree |= np.abs(left[voters] - left[:, None]) <= allowed
+        grown = trusted | _well_supported(agree, voters)
+        if (grown & ~trusted).sum() <= 0.01 * trusted.sum():
+            break
+        trusted, again = grown, np.flatnonzero(~kept)
+        expected[again], scatter[again] = _predict(xy, moves, trusted, again, tolerance)
+        kept = np.abs(moves - expected) <= tolerance + 2.5 * scatter
+    return kept
+
+
+def _well_supported(agree: np.ndarray, voters: np.ndarray) -> np.ndarray:
+    """The points with which several voters agree, and not far fewer than with the best near by."""
+    supported = np.ones(len(agree), bool)
     for _ in range(4):
-        votes = (agree & supported[near]).sum(axis=1, dtype=np.int8)
-        supported = (votes >= _LEAST_VOTES) & (votes >= 0.4 * votes[near].max(axis=1))
+        votes = (agree & supported[voters]).sum(axis=1, dtype=np.int8)
+        supported = (votes >= _LEAST_VOTES) & (votes >= 0.4 * votes[voters].max(axis=1))
     return supported
+
+
+def _predict(
+    xy: np.ndarray, moves: np.ndarray, trusted: np.ndarray, wanted: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The move that its trusted neighbours expect of each wanted point, and their scatter."""
+    anchors = np.flatnonzero(trusted)
+    tree = KDTree(xy[anchors], balanced_tree=False)
+    expected, scatter = np.empty(len(wanted), np.complex64), np.empty(len(wanted))
+    for start in range(0, len(wanted), _AT_ONCE):
+        part = slice(start, start + _AT_ONCE)
+        points = wanted[part, None]
+        near = anchors[tree.query(xy[wanted[part]], min(_ANCHORS + 1, len(anchors)))[1]]
+        # A point may not vouch for itself.
+        near = np.where(near[:, :1] == points, near[:, 1:], near[:, :-1])
+        apart = (xy[near] - xy[points]).astype(np.float32)
+        expected[part], scatter[part] = _local_planes(apart, moves[near], tolerance)
+    return expected, scatter
 
 
 def _local_planes(

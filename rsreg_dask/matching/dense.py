@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from pydantic import Field
+from scipy.spatial import KDTree
 
 from rsreg_dask.base.stage import Detector, Matcher
 from rsreg_dask.base.values import Matches, TilePair
@@ -18,6 +19,8 @@ Pyramids = tuple[OrientationPyramid, OrientationPyramid]
 
 _RADIUS = 8  # searched on each level, in its own pixels
 _GUIDE_BLOCK = 24
+_BRIDGE_BLOCK = 20
+_LEAST_GAP = 0.1  # of the tile; smaller gaps are left to interpolation
 _GUIDE_DISTINCTNESS = 0.1
 _SPARSE = 48  # px between points, beyond which matching at half resolution loses little
 _SMALLEST_LEVEL = 32
@@ -55,8 +58,26 @@ class DenseMatcher(Matcher):
         peaks = _match_level(pyramids, flow, 1, xy, self.block, radius)
         near = np.hypot(*peaks.offset.T) <= tile.reach / factor + 1
         peaks = peaks[near & (peaks.distinctness > self.distinctness)]
+        if not sparse:
+            peaks = self._bridge_gaps(pyramids, flow, peaks)
         start, end = project(to_tile, peaks.xy), project(to_tile, peaks.xy + peaks.offset)
         return Matches(start, end, peaks.distinctness)
+
+    def _bridge_gaps(self, pyramids: Pyramids, flow: Flow | None, peaks: Peaks) -> Peaks:
+        """Where fine detail repeats or has changed, as on terraces, its grain may still match."""
+        shape, sound = pyramids[0].image.shape, coherent(peaks.xy, peaks.offset)
+        peaks, doubtful = peaks[sound], peaks[~sound]
+        for factor in (2, 4):
+            xy = lattice(shape, factor * _BRIDGE_BLOCK / 2)
+            xy = xy[np.isfinite(pyramids[0].image[xy[:, 1], xy[:, 0]])]
+            if _apart(xy, peaks, self.block).sum() <= _LEAST_GAP * len(xy):
+                break
+            found = _match_level(pyramids, flow, factor, xy, _BRIDGE_BLOCK, _RADIUS)
+            found = found[found.distinctness > _GUIDE_DISTINCTNESS]
+            found = found[coherent(found.xy / factor, found.offset / factor)]
+            found = found[_apart(found.xy, peaks, self.block)]
+            peaks, doubtful = peaks + found, doubtful[_apart(doubtful.xy, found, self.block)]
+        return peaks + doubtful
 
 
 def measure_offsets(
@@ -75,6 +96,10 @@ def measure_offsets(
     near = np.hypot(*peaks.offset.T) <= radius
     peaks = peaks[near & (peaks.distinctness > settings.distinctness)]
     return Matches(peaks.xy, peaks.xy + peaks.offset, peaks.distinctness)
+
+
+def _apart(xy: np.ndarray, others: Peaks, distance: float) -> np.ndarray:
+    return KDTree(others.xy).query(xy)[0] > distance
 
 
 def _guide(pyramids: Pyramids, reach: float) -> tuple[Flow | None, int]:
@@ -106,4 +131,4 @@ def _match_level(
     start, end = project(to_finest, peaks.xy), project(to_finest, peaks.xy + peaks.offset)
     if flow is not None:
         end += flow(end)
-    return Peaks(start, end - start, peaks.correlation, peaks.distinctness)
+    return Peaks(start, end - start, peaks.distinctness)

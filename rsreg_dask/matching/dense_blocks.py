@@ -25,15 +25,19 @@ class Peaks:
 
     xy: np.ndarray
     offset: np.ndarray
-    correlation: np.ndarray
     distinctness: np.ndarray
 
     def __len__(self) -> int:
         return len(self.xy)
 
     def __getitem__(self, index: np.ndarray) -> Self:
+        return type(self)(self.xy[index], self.offset[index], self.distinctness[index])
+
+    def __add__(self, other: Self) -> Self:
         return type(self)(
-            self.xy[index], self.offset[index], self.correlation[index], self.distinctness[index]
+            np.concatenate([self.xy, other.xy]),
+            np.concatenate([self.offset, other.offset]),
+            np.concatenate([self.distinctness, other.distinctness]),
         )
 
 
@@ -76,7 +80,7 @@ def _correlate(templates: np.ndarray, windows: np.ndarray, span: int) -> np.ndar
     return fft.ifft(rows, axis=2)[..., :span].real
 
 
-def _locate_peaks(surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _locate_peaks(surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, span, _ = surfaces.shape
     each = np.arange(count)
     row, column = np.divmod(surfaces.reshape(count, span * span).argmax(axis=1), span)
@@ -90,7 +94,7 @@ def _locate_peaks(surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     )
     far = far_rows[:, :, None] | far_columns[:, None, :]
     rival = (surfaces * far).max(axis=(1, 2))
-    return offset, peak, np.where(inside, 1 - rival / np.maximum(peak, 1e-9), 0).astype(float)
+    return offset, np.where(inside, 1 - rival / np.maximum(peak, 1e-9), 0).astype(float)
 
 
 def _summit(near: np.ndarray) -> np.ndarray:
