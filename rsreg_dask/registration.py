@@ -20,6 +20,8 @@ from rsreg_dask.tiling.resample import cell_field, displacement_field
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from rsreg_dask.views.plots import Plots
+
 
 class Registration:
     """A mapping from reference to sensed pixels, with the evidence for it.
@@ -133,6 +135,34 @@ class Registration:
         from rsreg_dask.io.saved import save_fit
 
         save_fit(self._fit, path, overwrite, storage_options or self._storage_options)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write one HTML page that works offline, all or nothing. It reads a few small windows.
+
+        If the scenes cannot be opened again after `load`, the page says so in place of its images.
+        """
+        from rsreg_dask.views.report import write_report
+
+        options = storage_options or self._storage_options
+        write_report(self._fit, self._scene, path, overwrite, options)
+
+    @property
+    def plot(self) -> "Plots":
+        """The report's figures as matplotlib axes, as in `registration.plot.residuals(ax=ax)`."""
+        from rsreg_dask.views.plots import Plots
+
+        return Plots(self._fit, self._scene)
+
+    def _repr_html_(self) -> str:
+        from rsreg_dask.views.pages import render
+
+        return render("summary.html", self._fit)
 
     def __repr__(self) -> str:
         quality = self.quality
