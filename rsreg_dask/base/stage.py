@@ -67,6 +67,10 @@ class Matcher(Settings):
     #: homography.
     follows_relief: ClassVar[bool] = False
 
+    def reduction(self, scene_pixels: int) -> int:
+        """By what factor the scenes may be reduced before their tiles are cut."""
+        return 1
+
     def margin(self, reach: float) -> int:
         """The overlap, in pixels, that a tile needs on each side of its core."""
         return int(reach) + 48

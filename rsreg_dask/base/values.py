@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from rsreg_dask.geometry.warp import project
 from rsreg_dask.geometry.window import Window
 
 
@@ -42,6 +43,10 @@ class Matches:
 
     def __getitem__(self, index: np.ndarray | slice) -> Self:
         return type(self)(self.reference[index], self.sensed[index], self.score[index])
+
+    def moved(self, matrix: np.ndarray) -> Self:
+        """The matches with both of their sides in other coordinates."""
+        return type(self)(project(matrix, self.reference), project(matrix, self.sensed), self.score)
 
     @classmethod
     def empty(cls) -> Self:

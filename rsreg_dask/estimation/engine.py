@@ -11,7 +11,7 @@ from rsreg_dask.errors import NoMatchError
 from rsreg_dask.estimation.simplify import settle
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.remesh import unfolded
-from rsreg_dask.geometry.warp import Warp, enlargement, project
+from rsreg_dask.geometry.warp import Warp, enlargement
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.pipeline import Pipeline
 from rsreg_dask.quality.held_out import held_out_errors, misses
@@ -61,7 +61,8 @@ def estimate(problem: Problem, pipeline: Pipeline, given: Matches | None = None)
     guide = pair.to_working(
         placement.relief if pipeline.matcher.follows_relief else placement.homography
     )
-    verified = _in_working_pixels(placement.matches, pair.factor)
+    inward = np.linalg.inv(enlargement(pair.factor))
+    verified = placement.matches.moved(inward)
     reach = _reach(guide, verified, placement.factor / pair.factor)
     extent = pair.overlap(guide, margin=int(reach) + 8)
 
@@ -70,7 +71,7 @@ def estimate(problem: Problem, pipeline: Pipeline, given: Matches | None = None)
         matches = match_tiles(pair, guide, extent, reach, *stages, pipeline.tile_size)
         rejected_by = _filter(matches, pipeline.filters)
     else:
-        matches = _in_working_pixels(given, pair.factor)
+        matches = given.moved(inward)
         rejected_by = np.full(len(matches), "", object)
     kept = matches[rejected_by == ""]
     log.info("%d of %d control points kept", len(kept), len(matches))
@@ -88,13 +89,6 @@ def estimate(problem: Problem, pipeline: Pipeline, given: Matches | None = None)
         correction = Warp(correction.matrix, unfolded(correction.mesh))
     return Estimate(
         pair, placement, extent, correction, matches, rejected_by, verified, support, held_out
-    )
-
-
-def _in_working_pixels(matches: Matches, factor: int) -> Matches:
-    inward = np.linalg.inv(enlargement(factor))
-    return Matches(
-        project(inward, matches.reference), project(inward, matches.sensed), matches.score
     )
 
 

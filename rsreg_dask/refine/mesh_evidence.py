@@ -115,7 +115,9 @@ def _channel_sums(
     shared = np.maximum(rho**2 - _CHANCE / (samples + 1), 0)
     contrast = np.sqrt(rr * ss) / np.maximum(pixels, 1e-3) + 1e-3
     weight = np.sqrt(shared) / (1 + _PERFECT - shared) / contrast
-    weighted = np.concatenate([sums[6:] * np.sqrt(shared) * slope, sums[4:6] * np.sign(rho)]) * weight
+    weighted = (
+        np.concatenate([sums[6:] * np.sqrt(shared) * slope, sums[4:6] * np.sign(rho)]) * weight
+    )
     return weighted, float((shared * sums[3]).sum() / max(sums[3].sum(), 1))
 
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from rsreg_dask.base.stage import Detector, Matcher
 from rsreg_dask.base.values import Matches, TilePair
-from rsreg_dask.geometry.warp import Warp
+from rsreg_dask.geometry.warp import Warp, enlargement
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.tiling.pair import Pair, Tile, cut_into_cores
+
+_THINNEST_REDUCED = 256
 
 
 def match_tiles(
@@ -21,11 +23,21 @@ def match_tiles(
     tile_side: int,
 ) -> Matches:
     """Matches from working pixels to their corrected places; `guide` is right within `reach`."""
-    work = partial(_match, detector=detector, matcher=matcher, reach=reach, pixels=extent.area)
-    margin = matcher.margin(reach)
-    cores = cut_into_cores(extent, tile_side)
-    found = pair.map_tiles(work, cores, guide, extent=pair.region, margin=margin, step="matching")
-    return Matches.concatenate([matches for matches in found if matches is not None])
+    factor = matcher.reduction(extent.area)
+    while factor > 1 and min(extent.shape) < _THINNEST_REDUCED * factor:
+        factor //= 2
+    coarser, extent, reach = pair.reduced(factor), extent.reduced(factor), reach / factor
+    found = coarser.map_tiles(
+        partial(_match, detector=detector, matcher=matcher, reach=reach, pixels=extent.area),
+        cut_into_cores(extent, tile_side),
+        coarser.to_working(pair.to_reference(guide)),
+        extent=coarser.region,
+        margin=matcher.margin(reach),
+        step="matching",
+    )
+    return Matches.concatenate([each for each in found if each is not None]).moved(
+        enlargement(factor)
+    )
 
 
 def _match(tile: Tile, detector: Detector, matcher: Matcher, reach: float, pixels: int) -> Matches:

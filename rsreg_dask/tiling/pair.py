@@ -91,6 +91,17 @@ class Pair:
             region.reduced(factor),
         )
 
+    def reduced(self, factor: int) -> Self:
+        """The pair with its working pixels `factor` times as wide."""
+        outward = enlargement(factor)
+        return type(self)(
+            self.reference.reduced(factor),
+            self.sensed.reduced(factor),
+            Mapping.of(outward, *self.prior.steps, np.linalg.inv(outward)),
+            self.factor * factor,
+            self.region.reduced(factor),
+        )
+
     def to_working(self, correction: Warp) -> Warp:
         outward = enlargement(self.factor)
         return correction.after(outward).then(np.linalg.inv(outward))
