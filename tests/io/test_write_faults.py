@@ -180,10 +180,11 @@ def test_chunks_that_vanish_fail_the_write(tmp_path, steered):
 
 
 @formats
-def test_stores_other_than_s3(steered, name):
+def test_stores_other_than_s3(tmp_path, steered, name):
     place = Place(f"memory://{uuid.uuid4().hex}", None)
     place.write(steered.scene(), name)
-    np.testing.assert_array_equal(place.read(name), steered.truth())
+    place.fs.get(f"{place.path}/{name}", str(tmp_path / name), recursive=True)
+    np.testing.assert_array_equal(open_scene(tmp_path / name), steered.truth())
     assert all(one.startswith(name) for one in place.names())
 
 
