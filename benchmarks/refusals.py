@@ -75,6 +75,8 @@ def generated(seed: int) -> Iterator[Case]:
     yield "open water", water(), water(), False
     for name, fill in (("nodata outline", np.nan), ("undeclared outline", 1.5)):
         yield name, np.where(ring, fill, land), np.where(ring, fill, other), False
+    holes = noise(3) > 0
+    yield "shared mask", np.where(holes, np.nan, land), np.where(holes, np.nan, other), False
     yield "frame", np.where(frame, 1.2, land), np.where(frame, 1.2, other), False
     yield "caption", captioned(land, False), captioned(other, False), False
     yield "boxed caption", captioned(land, True), captioned(other, True), False
@@ -98,9 +100,9 @@ def from_folders(folders: list[Path]) -> Iterator[Case]:
 
 
 def read(path: Path) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        with rasterio.open(path) as source:
-            image = source.read(masked=True, out_dtype="float32")[:3].mean(axis=0).filled(np.nan)
+    warnings.simplefilter("ignore", NotGeoreferencedWarning)
+    with rasterio.open(path) as source:
+        image = source.read(masked=True, out_dtype="float32")[:3].mean(axis=0).filled(np.nan)
     if zero_is_fill(image[np.isfinite(image)]):
         image[image == 0] = np.nan
     return shrink(image.astype(np.float32), max(image.shape) / LONGEST_SIDE)[0]

@@ -1,11 +1,17 @@
 """A robust, restrained correction to a homography, from the offsets that remain under it."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from rsreg_dask.base.values import Matches
+from rsreg_dask.errors import DegeneratePointsError
 from rsreg_dask.geometry.warp import scaling
+from rsreg_dask.models.matrix import Affine, Similarity, Translation, residuals
 
 _TRIALS = 200
 _MOST_VOTERS = 400
+_COST_OF_A_TERM = 6.0  # in mean squared residuals; high, since overlapping blocks share errors
 # How large each term is expected to be, as a share of the overlap's half side: two shifts, scale,
 # rotation, two shears and two tilts. Few or bunched points then give a similarity, not a wild fit.
 _EXPECTED = np.array([1, 1, 0.1, 0.1, 0.04, 0.04, 0.02, 0.02])
@@ -53,6 +59,24 @@ def correction(
     )
     to_pixels = scaling(unit, centre)
     return to_pixels @ matrix @ np.linalg.inv(to_pixels)
+
+
+def simplified(matrix: np.ndarray, matches: Matches) -> np.ndarray:
+    """A shift, similarity or affine map that fits as well as `matrix`, or else that homography.
+
+    Terms that only fit noise would grow large far from the matches, as around an island.
+    """
+    squared = np.square(residuals(matrix, matches)).sum(axis=1)
+    sound = squared <= 9 * np.median(squared)
+    matches, before = matches[sound], squared[sound].mean()
+    with suppress(DegeneratePointsError):
+        for model in (Translation(), Similarity(), Affine()):
+            simpler = model.estimate(matches.reference, matches.sensed)
+            after = np.square(residuals(simpler, matches)).sum(axis=1).mean()
+            spared = len(_EXPECTED) - 2 * model.sample_size
+            if after <= before * (1 + _COST_OF_A_TERM * spared / len(matches)):
+                return simpler
+    return matrix
 
 
 def _design(start: np.ndarray, end: np.ndarray) -> np.ndarray:

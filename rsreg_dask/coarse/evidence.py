@@ -12,15 +12,23 @@ from scipy.special import betainc
 
 _LATTICES = 4  # blocks overlap by half, so they form four lattices of disjoint blocks
 _FITTED = 3  # blocks that a fitted correction can bring into agreement by itself
+_OUTSTANDING = 0.3  # a distinctness that chance seldom reaches
 _TOLERANCES = (1.0, 2.0)  # px
 
 
-def evidence(misses: np.ndarray, tested: int, radius: int) -> float:
-    """Of `tested` blocks searched to `radius`, some of which lie `misses` px from one mapping."""
-    trials, least = tested / _LATTICES - _FITTED, 1.0
-    for tolerance in _TOLERANCES:
-        successes = np.count_nonzero(misses <= tolerance) / _LATTICES - _FITTED
-        chance = math.pi * tolerance**2 / (2 * radius - 1) ** 2
-        if successes > 0:
-            least = min(least, betainc(successes, trials - successes + 1, chance))
+def evidence(misses: np.ndarray, distinctness: np.ndarray, tested: int, radius: int) -> float:
+    """Of `tested` blocks searched to `radius`, some of which lie `misses` px from one mapping.
+
+    How distinct a peak is says nothing of where chance puts it. So the outstanding peaks are also
+    tested alone, which keeps a little land from being drowned by much water or cloud.
+    """
+    outstanding = misses[distinctness > _OUTSTANDING]
+    least = 1.0
+    for some, trials in ((misses, tested), (outstanding, len(outstanding))):
+        for tolerance in _TOLERANCES:
+            agreeing = np.count_nonzero(some <= tolerance)
+            successes, failures = agreeing / _LATTICES - _FITTED, (trials - agreeing) / _LATTICES
+            chance = math.pi * tolerance**2 / (2 * radius - 1) ** 2
+            if successes > 0:
+                least = min(least, betainc(successes, failures + 1, chance))
     return math.log10(1 / max(least, 1e-300))

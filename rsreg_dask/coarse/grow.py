@@ -92,7 +92,8 @@ def fit_level(
         return Fit(matrix, overlap, blocks, np.zeros(0, bool))
     change = correction(xy, offset, _AGREES * blocks.factor, overlap.points, rng)
     misses = np.hypot(*residuals(matrix @ change, blocks.matches).T) / blocks.factor
-    found, agrees = evidence(misses, blocks.tested, radius), misses <= _AGREES
+    found = evidence(misses, blocks.matches.score, blocks.tested, radius)
+    agrees = misses <= _AGREES
     if found < least_evidence:
         return Fit(matrix, overlap, blocks, agrees, found)
     moves = np.hypot(*(project(change, overlap.points) - overlap.points).T)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rsreg_dask.base.values import Matches
-from rsreg_dask.coarse.correction import correction
+from rsreg_dask.coarse.correction import correction, simplified
 from rsreg_dask.coarse.grow import Blocks, Fit, match_level
 from rsreg_dask.coarse.view import Overlap, Viewer
 from rsreg_dask.filters.coherent import coherent
@@ -32,7 +32,7 @@ class Relief:
         """The same mapping, about the homography that fits all the matches best."""
         flow = self.flow
         if flow is None:
-            return Warp(self.matrix)
+            return Warp(simplified(self.matrix, self.matches))
         offset = residuals(self.matrix, self.matches)
         tolerance = 4 * float(np.sqrt(np.square(offset).sum(axis=1).mean()))
         matrix = self.matrix @ correction(self.matches.reference, offset, tolerance, overlap.points)

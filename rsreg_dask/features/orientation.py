@@ -123,13 +123,14 @@ def _edges(image: np.ndarray) -> list[np.ndarray]:
 
 def _strip_edges(image: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     valid = np.isfinite(image)
-    if valid.all():
-        smooth = cv2.GaussianBlur(image, (3, 3), _BLUR)
-    else:
-        smooth = cv2.GaussianBlur(np.where(valid, image, np.float32(0)), (3, 3), _BLUR)
-        smooth /= cv2.GaussianBlur(valid.astype(np.float32), (3, 3), _BLUR) + np.float32(1e-12)
+    smooth = cv2.GaussianBlur(image, (3, 3), _BLUR)
     usable = cv2.erode(valid.view(np.uint8), None, borderValue=0).astype(np.float32)
-    gx, gy = (cv2.Scharr(smooth, cv2.CV_32F, *axis, scale=1 / 32) for axis in ((1, 0), (0, 1)))
+    gx, gy = _gradients(smooth)
+    if not valid.all():
+        # A blur that stops at a hole would trace its outline, which unrelated scenes may share.
+        beside = ~np.isfinite(gx + gy)
+        for blurred, sharp in zip((gx, gy), _gradients(np.where(valid, image, 0)), strict=True):
+            np.copyto(blurred, sharp, where=beside)
     gx *= usable
     gy *= usable
     mixed = 2 * gx
@@ -143,6 +144,10 @@ def _strip_edges(image: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     gx /= energy
     mixed /= energy
     return gx, mixed, usable
+
+
+def _gradients(image: np.ndarray) -> list[np.ndarray]:
+    return [cv2.Scharr(image, cv2.CV_32F, *axis, scale=1 / 32) for axis in ((1, 0), (0, 1))]
 
 
 def _standardised(real: np.ndarray, imaginary: np.ndarray, usable: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from rsreg_dask.features.orientation import power
 _BATCH_PIXELS = 2**16  # the transforms of this many pixels stay in the processor's cache
 _LEAST_POWER = 0.05  # of a field whose mean power is one
 _PEAK_RADIUS = 2
+_MOST_HOLES = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,24 +51,37 @@ def match_blocks(
     """
     half, span = block // 2, 2 * radius + 1
     reference, sensed = np.pad(reference, half), np.pad(sensed, half + radius)
-    own, other = (
-        cv2.blur(power(field), (block, block), anchor=(0, 0)) for field in (reference, sensed)
-    )
+    powers = power(reference), power(sensed)
+    own, other = (cv2.blur(each, (block, block), anchor=(0, 0)) for each in powers)
     x, y = xy.T
     xy = xy[np.minimum(own[y, x], other[y + radius, x + radius]) > _LEAST_POWER]
     x, y = xy.T
-    templates = sliding_window_view(reference, (block, block))
-    windows = sliding_window_view(sensed, (block + 2 * radius,) * 2)
-    surfaces = np.empty((len(xy), span, span), np.float32)
-    batch = max(_BATCH_PIXELS // (block + 2 * radius) ** 2, 1)
+    surfaces, holed = _surfaces(reference, sensed, xy, block, radius)
+    variances = sliding_window_view(other, (span, span))[y, x]
+    # Holes that both blocks share leave most pixels at one shift, where chance would then peak.
+    variances[holed] = _surfaces(*powers, xy[holed], block, radius)[0]
+    # The floor keeps a sliver of texture from winning by chance.
+    floor = 0.7 * variances.mean(axis=(1, 2), keepdims=True) + 1e-6
+    surfaces /= np.sqrt(np.maximum(variances, floor))
+    return Peaks(xy - 0.5, *_locate_peaks(surfaces))
+
+
+def _surfaces(
+    reference: np.ndarray, sensed: np.ndarray, xy: np.ndarray, block: int, radius: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's sums of products at every shift, and whether it has holes in both images."""
+    span, wide = 2 * radius + 1, block + 2 * radius
+    surfaces, holed = np.empty((len(xy), span, span), np.float32), np.empty(len(xy), bool)
+    batch = max(_BATCH_PIXELS // wide**2, 1)
     for start in range(0, len(xy), batch):
         part = slice(start, start + batch)
-        surfaces[part] = _correlate(templates[y[part], x[part]], windows[y[part], x[part]], span)
-    powers = sliding_window_view(other, (span, span))[y, x]
-    # The floor keeps a sliver of texture from winning by chance.
-    powers = np.maximum(powers, 0.5 * powers.max(axis=(1, 2), keepdims=True))
-    surfaces /= block**2 * np.sqrt(powers * own[y, x, None, None])
-    return Peaks(xy - 0.5, *_locate_peaks(surfaces))
+        x, y = xy[part].T
+        templates = sliding_window_view(reference, (block, block))[y, x]
+        windows = sliding_window_view(sensed, (wide, wide))[y, x]
+        holes = (templates.real == 0) & (windows.real[:, radius:-radius, radius:-radius] == 0)
+        holed[part] = np.count_nonzero(holes, axis=(1, 2)) > _MOST_HOLES * block**2
+        surfaces[part] = _correlate(templates, windows, span)
+    return surfaces, holed
 
 
 def _correlate(templates: np.ndarray, windows: np.ndarray, span: int) -> np.ndarray:
