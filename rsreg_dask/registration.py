@@ -160,9 +160,9 @@ class Registration:
         return Plots(self._fit, self._scene)
 
     def _repr_html_(self) -> str:
-        from rsreg_dask.views.pages import render
+        from rsreg_dask.views.pages import summary
 
-        return render("summary.html", self._fit)
+        return summary(self._fit)
 
     def __repr__(self) -> str:
         quality = self.quality

@@ -16,7 +16,6 @@ from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.fit import Fit, Source
 from rsreg_dask.io.plane import Plane, matching_plane, to_float
 from rsreg_dask.matching.dense import measure_offsets
-from rsreg_dask.quality.metrics import rmse
 from rsreg_dask.runtime.compute import compute
 from rsreg_dask.runtime.threads import single_threaded
 from rsreg_dask.tiling.pair import Band, Pair
@@ -35,7 +34,7 @@ _RADIUS, _POINTS, _FEWEST_POINTS = 8, 48, 6
 class Closeup:
     """Three images of one place, stretched to about 0 to 1, and NaN where they have no data.
 
-    `offset` is the RMS distance that is left between `reference` and `after`, in reference pixels;
+    `offset` is the median distance left between `reference` and `after`, in reference pixels;
     NaN if they have too little in common to tell.
     """
 
@@ -76,7 +75,7 @@ def read_closeups(fit: Fit, scene: SceneOpener) -> list[Closeup]:
 
 def _band(scene: SceneOpener, source: Source, role: Role) -> Band:
     plane = matching_plane(scene(role), band=source.band, nodata=source.nodata, role=role)
-    return Band(plane, Stretch(0, 1), zero_is_fill=False)
+    return Band(plane, Stretch(0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +126,7 @@ def _offset(reference: np.ndarray, aligned: np.ndarray) -> float:
     # Where most matches contradict their neighbours, as in cloud, the rest agree by chance.
     if len(kept) < max(_FEWEST_POINTS, len(found) / 2):
         return math.nan
-    return rmse(np.hypot(*(kept.sensed - kept.reference).T))
+    return float(np.median(np.hypot(*(kept.sensed - kept.reference).T)))
 
 
 def _worst_first(closeups: list[Closeup]) -> list[Closeup]:

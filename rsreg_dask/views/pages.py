@@ -9,15 +9,14 @@ from rsreg_dask.io.fit import Fit
 from rsreg_dask.views import wording
 
 
+def summary(fit: Fit) -> str:
+    """What a notebook shows for a registration."""
+    return render("summary.html", fit, verdict=wording.verdict_on(fit))
+
+
 def render(template: str, fit: Fit, **values: Any) -> str:
-    """The template, which is also given the fit, its verdict and its key figures."""
-    return (
-        _environment()
-        .get_template(template)
-        .render(
-            fit=fit, verdict=wording.verdict_on(fit), figures=wording.key_figures(fit), **values
-        )
-    )
+    page = _environment().get_template(template)
+    return page.render(fit=fit, figures=wording.key_figures(fit), **values)
 
 
 @functools.cache

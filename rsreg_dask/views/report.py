@@ -24,6 +24,7 @@ from rsreg_dask.io.target import check_output
 from rsreg_dask.views.closeups import Closeup, SceneOpener, read_closeups
 from rsreg_dask.views.pages import render
 from rsreg_dask.views.plots import NO_DATA, Plots
+from rsreg_dask.views.wording import verdict_on
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ def write_report(
     page = render(
         "report.html",
         fit,
+        verdict=verdict_on(fit, closeups[0].offset if closeups else math.nan),
         scenes={"Reference": _facts(fit.reference), "Sensed": _facts(fit.sensed)},
         places=[_place(each) for each in closeups],
         missing=missing,
@@ -118,8 +120,11 @@ def _charts(plots: Plots, extent: Window) -> dict[str, str]:
 def _chart(draw: Callable[..., Any], height: float) -> str:
     figure = Figure((_WIDTH, height), layout="compressed")
     draw(ax=figure.subplots()).set_title("")
-    drawn = io.BytesIO()
-    figure.savefig(drawn, format="png", dpi=_DPI, bbox_inches="tight")
+    figure.draw_without_rendering()
+    # Trimmed above and below only, so that the page scales all charts alike.
+    drawn, box = io.BytesIO(), figure.get_tightbbox()
+    box = box.expanded(max(_WIDTH / box.width, 1), 1).padded(0.05)
+    figure.savefig(drawn, format="png", dpi=_DPI, bbox_inches=box)
     return _data_url(drawn)
 
 

@@ -31,9 +31,12 @@ class KeyFigure:
     detail: str
 
 
-def verdict_on(fit: Fit) -> Verdict:
-    """The gravest doubt gives the headline, and every doubt is listed."""
-    doubts = sorted(_doubts(fit), key=lambda doubt: doubt.level != "poor")
+def verdict_on(fit: Fit, worst_offset: float = math.nan) -> Verdict:
+    """The gravest doubt gives the headline, and every doubt is listed.
+
+    `worst_offset` is what was measured at the worst close-up, in reference pixels.
+    """
+    doubts = sorted(_doubts(fit, worst_offset), key=lambda doubt: doubt.level != "poor")
     if doubts:
         reasons = tuple(reason for doubt in doubts for reason in doubt.reasons)
         return Verdict(doubts[0].level, doubts[0].headline, reasons)
@@ -70,13 +73,14 @@ def percent(share: float) -> str:
     return f"{math.floor(100 * share + 1e-9)}%" if math.isfinite(share) else "unknown"
 
 
-def _doubts(fit: Fit) -> list[Verdict]:
+def _doubts(fit: Fit, worst_offset: float) -> list[Verdict]:
     quality, doubts = fit.quality, []
 
     def doubt(grave: bool, headline: str, reason: str) -> None:
         doubts.append(Verdict("poor" if grave else "caution", headline, (reason,)))
 
-    error = quality.rmse * min(fit.mapping.scale(fit.evidence.extent), 1)
+    to_coarser = min(fit.mapping.scale(fit.evidence.extent), 1)
+    error = quality.rmse * to_coarser
     if math.isnan(error):
         doubt(
             True,
@@ -90,6 +94,12 @@ def _doubts(fit: Fit) -> list[Verdict]:
             "The error is large" if large else "Aligned, but sub-pixel accuracy is not confirmed",
             f"At places that the fit had not seen, the error is {pixels(quality.rmse)}. Noisy "
             "or unlike images inflate this figure, and so does a model that is too stiff.",
+        )
+    if worst_offset * to_coarser >= _SUBPIXEL:
+        doubt(
+            False,
+            "Aligned, but not everywhere",
+            f"At the worst place shown below, the images still lie {pixels(worst_offset)} apart.",
         )
     if not quality.coverage >= _FULL_COVERAGE:
         low = not quality.coverage >= _LOW_COVERAGE
