@@ -75,7 +75,7 @@ def register(
     from rsreg_dask.workflows.job import Job, Outputs
     from rsreg_dask.workflows.matching import Matching
 
-    outputs = Outputs(save, points, report, displacement, evidence, output)
+    outputs = Outputs(output, displacement, evidence, report, points, save)
     chosen = Matching(**matching.keywords(run), control_points=control_points, match=not no_match)
     scenes = chosen.reference(reference), chosen.sensed(sensed)
     job = Job(*scenes, chosen, rendering.rendering(), outputs, (matching.config,))

@@ -15,7 +15,7 @@ from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.resample import Resampling
 from rsreg_dask.io.folder import Folder
 from rsreg_dask.io.open import open_scene
-from rsreg_dask.io.staging import Target, is_store
+from rsreg_dask.io.staging import is_store
 from rsreg_dask.io.storage import Location, StorageOptions, redact
 from rsreg_dask.io.table import read_table, write_table
 from rsreg_dask.io.target import check_output
@@ -23,7 +23,7 @@ from rsreg_dask.quality.record import Quality
 from rsreg_dask.registering import Input
 from rsreg_dask.workflows.checks import check_distinct
 from rsreg_dask.workflows.failures import explain
-from rsreg_dask.workflows.job import Job, Rendering
+from rsreg_dask.workflows.job import Job, Outputs, Rendering
 from rsreg_dask.workflows.journal import Journal
 from rsreg_dask.workflows.manifest import Entry, read_manifest
 from rsreg_dask.workflows.matching import Matching
@@ -141,10 +141,10 @@ class _Worker:
         names = tuple(map(redact, (entry.reference, entry.sensed, entry.outputs.output)))
         figures, message = dict.fromkeys(FIGURES, math.nan), ""
         try:
-            if not self.overwrite and self._is_finished(entry):
-                status, figures = "skipped", figures | self.earlier.get(names, {})
+            if (outputs := self._outstanding(entry)).wanted:
+                status, figures = "done", vars(self._register(entry, outputs))
             else:
-                status, figures = "done", vars(self._register(entry))
+                status, figures = "skipped", figures | self.earlier.get(names, {})
         except Exception as error:
             log.info("line %d failed", entry.line, exc_info=True)
             status, message = explain(error)
@@ -157,26 +157,34 @@ class _Worker:
             matching = dataclasses.replace(matching, reference_mask=mask)
         return matching.reference(location)
 
-    def _is_finished(self, entry: Entry) -> bool:
-        """The aligned scene is written last, and all or nothing."""
-        assert entry.outputs.output is not None
+    def _outstanding(self, entry: Entry) -> Outputs:
+        """What is still to be written. Outputs appear all or nothing, so those found are whole."""
         output, options = entry.outputs.output, self.matching.storage_options
-        target = Target.at(output, False, options)
-        if not (target.parent.has_file(target.name) or is_store(target.store)):
-            return False
-        if Journal.beside(output, options).has_record:  # killed, so the output may be an old one
-            return False
+        assert output is not None
+        # After a kill, an output may be the old one that was about to be replaced.
+        if (
+            self.overwrite
+            or not _exists(output, options)
+            or Journal.beside(output, options).has_record
+        ):
+            return entry.outputs
         try:
             open_scene(output, storage_options=options)
         except InputError as error:
             raise InputError(f"The output exists, but is unsound; remove it. {error}") from None
-        return True
+        wanted = entry.outputs.wanted.items()
+        return Outputs(**{kind: where for kind, where in wanted if not _exists(where, options)})
 
-    def _register(self, entry: Entry) -> Quality:
+    def _register(self, entry: Entry, outputs: Outputs) -> Quality:
         matching = dataclasses.replace(self.matching, **entry.masks)  # type: ignore[arg-type]
         reference = self._reference(entry.reference, entry.masks.get("reference_mask"))
         sensed = matching.sensed(entry.sensed)
-        for location in entry.outputs.wanted.values():
+        for location in outputs.wanted.values():
             Folder.holding(location, matching.storage_options)[0].create()
-        job = Job(reference, sensed, matching, self.rendering, entry.outputs)
+        job = Job(reference, sensed, matching, self.rendering, outputs)
         return job.run(overwrite=self.overwrite, resume="if unchanged").registration.quality
+
+
+def _exists(location: Location, options: StorageOptions) -> bool:
+    folder, name = Folder.holding(location, options)
+    return folder.has_file(name) or is_store(folder / name)

@@ -25,6 +25,7 @@ _NAMES = {
     "output": "aligned.tif",
     "save": "fit.zarr",
     "points": "points.csv",
+    "report": "report.html",
     "picture": "before-after.png",
 }
 _MARK = ".rsreg-demo"  # says that the files of those names are the demo's own

@@ -128,7 +128,7 @@ def _likeness(fit: Fit, reference: Input, sensed: Input) -> Likeness:
         if len(found.sample) == 0:
             return Likeness.none()
         stretch = Stretch.from_sample(found.sample, logarithmic=False)
-        bands.append(Band(request.plane, stretch, found.zero_is_fill))
+        bands.append(Band(request.plane, stretch, found.fill))
     pair = Pair.of(bands[0], bands[1], fit.prior, fit.correction, whole)
     correction = pair.to_working(fit.correction)
     return likeness(pair, correction, cut_into_cores(pair.overlap(correction), _TILE))

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -26,9 +25,8 @@ from rsreg_dask.workflows.checks import check_distinct, check_resampling
 from rsreg_dask.workflows.journal import Journal
 from rsreg_dask.workflows.matching import Matching
 
-log = logging.getLogger(__name__)
-
 _RASTERS = ("output", "displacement", "evidence")
+_PAGES = (".html", ".htm")
 _GRID_NAMES = (None, "reference", "sensed")
 
 
@@ -90,14 +88,14 @@ class Rendering:
 
 @dataclass(frozen=True)
 class Outputs:
-    """Where the results go. The small ones come first, and are written first."""
+    """Where the results go. They are written in this order, so the likeliest failure is first."""
 
-    save: Location | None = None
-    points: Location | None = None
-    report: Location | None = None
+    output: Location | None = None
     displacement: Location | None = None
     evidence: Location | None = None
-    output: Location | None = None
+    report: Location | None = None
+    points: Location | None = None
+    save: Location | None = None
 
     @property
     def wanted(self) -> dict[str, Location]:
@@ -108,10 +106,7 @@ class Outputs:
         check_distinct({f"--{kind}": where for kind, where in self.wanted.items()}, inputs)
         if self.points is not None:
             points_format(self.points)
-        if self.report is not None and PurePath(self.report).suffix.lower() not in (
-            ".html",
-            ".htm",
-        ):
+        if self.report is not None and PurePath(self.report).suffix.lower() not in _PAGES:
             raise InputError(f"The report {redact(self.report)} is a web page. End it in .html.")
         settings: dict[str, Any] = {
             "inputs": inputs,
@@ -153,7 +148,7 @@ class Job:
         record = self._record()
         if not wanted:
             return Outcome(self.matching.register(self.reference, self.sensed), False, None)
-        journal = Journal.beside(list(wanted.values())[-1], options)
+        journal = Journal.beside(next(iter(wanted.values())), options)
         changes = journal.changes(record) if resume else None
         if changes and resume is True:
             raise InputError(
@@ -179,12 +174,12 @@ class Job:
 
     def _register(self, journal: Journal) -> Registration:
         registration = self.matching.register(self.reference, self.sensed)
-        if self.outputs.wanted.keys() & _RASTERS:
-            registration.save(journal.fit, overwrite=True)
-        return registration
+        if not self.outputs.wanted.keys() & _RASTERS:
+            return registration
+        registration.save(journal.fit, overwrite=True)
+        return self._saved(journal)  # the very fit that a resumed run would have
 
     def _saved(self, journal: Journal) -> Registration:
-        log.info("reusing the fit of the killed run")
         options = self.matching.storage_options
         fit = load(journal.fit, storage_options=options)._fit
         # The saved locations lack any signature, so the scenes that are open serve instead.

@@ -93,5 +93,9 @@ def test_batch_isolates_failures_and_a_rerun_skips_what_is_finished(rsreg, pair,
     ]
     assert [shard.status for shard in shards] == [0, 0, 0]
 
+    Path("a.csv").unlink()
+    assert rsreg("batch", "../m.csv", "--json", "--shard", "1/2").json["status"] == "done"
+    assert (Path("a.csv").exists(), Path("a.tif").stat().st_mtime_ns) == (True, written)
+
     Path("a.tif").write_bytes(b"")
     assert "unsound" in rsreg("batch", "../m.csv", "--json", "--shard", "1/2").json["error"]
