@@ -30,7 +30,7 @@ def browser():
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if chromium is None:
         pytest.skip("there is no chromium on PATH")
-    playwright = pytest.importorskip("playwright.sync_api", reason="needs the extra test-slow")
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs the extra `shipping`")
     with playwright.sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=chromium, args=OFFLINE)
         yield browser
