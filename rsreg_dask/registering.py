@@ -144,10 +144,10 @@ class Input:
     def label(self) -> str:
         return f"the {self.role} scene" + (f" {self.location}" if self.location else "")
 
-    def record(self, zero_is_fill: bool) -> Source:
+    def record(self, fill: int | None) -> Source:
         nodata = None if self.nodata is None else float(self.nodata)
-        if nodata is None and zero_is_fill and nodata_of(self.scene) is None:
-            nodata = 0
+        if nodata is None and nodata_of(self.scene) is None:
+            nodata = fill
         return Source(self.grid, self.location, self.band, self.scene.dtype.name, nodata)
 
 
@@ -173,7 +173,7 @@ def register_inputs(
 ) -> Registration:
     claimed = None if hints.ignore_georeferencing else grid_warp(reference.grid, sensed.grid)
     prior = claimed or Warp()
-    given = _given_points(hints.control_points, reference.grid, sensed.grid, prior)
+    given = _given_points(hints.control_points, reference, sensed, prior)
     whole = Window.of_shape(reference.grid.shape)
     problem = Problem(
         reference.plane,
@@ -191,8 +191,8 @@ def register_inputs(
         evidence = evidence_of(found)
         quality = judge(found, evidence, pipeline.max_error, reference.grid.metres_per_pixel)
     fit = Fit(
-        reference=reference.record(found.placement.reference.zero_is_fill),
-        sensed=sensed.record(found.placement.sensed.zero_is_fill),
+        reference=reference.record(found.placement.reference.fill),
+        sensed=sensed.record(found.placement.sensed.fill),
         correction=found.pair.to_reference(found.correction),
         prior=prior,
         points=point_table(found, Mapping((prior,))),
@@ -205,11 +205,13 @@ def register_inputs(
     return Registration(fit, reference.scene, sensed.scene, sensed.storage_options)
 
 
-def _given_points(source: Any, reference: Grid, sensed: Grid, prior: Warp) -> Matches | None:
+def _given_points(source: Any, reference: Input, sensed: Input, prior: Warp) -> Matches | None:
     """The user's points, with the georeferencing undone on their sensed side."""
     if source is None:
         return None
-    points = read_points(source, reference, sensed)
+    points = read_points(
+        source, reference.grid, sensed.grid, storage_options=sensed.storage_options
+    )
     corrected = prior.invert(points.sensed)
     return Matches(points.reference, corrected, points.score)[np.isfinite(corrected).all(axis=1)]
 

@@ -1,4 +1,4 @@
-"""The one contrast stretch of a scene, and the detection of an undeclared zero fill."""
+"""The one contrast stretch of a scene, and the detection of an undeclared fill value."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,6 +8,9 @@ import numpy as np
 _LIMITS = (-8.0, 9.0)  # far outside the data's range, but safe to square and sum
 _QUANTISED_OFFSET = 10.0  # keeps the logarithm from blowing up the steps between dark levels
 _MOST_CLASSES = 32
+_SPIKE = 20  # times as common as the levels beside it
+
+USUAL_FILLS = (0, -999, -9999, -32768, 32767, 65535)
 
 
 @dataclass(frozen=True)
@@ -52,18 +55,18 @@ class Stretch:
         return np.expm1(np.minimum(stretched * span, 40)) / np.expm1(span)
 
 
-def zero_is_fill(values: np.ndarray) -> bool:
-    """Whether zero stands alone in the histogram, as a collar or scan-line gaps make it do.
+def fill_value(values: np.ndarray) -> int | None:
+    """The usual fill value that stands alone in the histogram, as a collar or gaps make it do.
 
-    In a dark or clipped image the levels next to zero are common too, and in a class raster zero
+    In a dark or clipped image the levels next to zero are the commonest, and in a class raster zero
     is one of a few values.
     """
-    zeros = np.count_nonzero(values == 0)
-    if zeros == 0:
-        return False
-    levels = np.unique(values[values != 0])
+    count, fill = max((np.count_nonzero(values == fill), fill) for fill in USUAL_FILLS)
+    if count == 0:
+        return None
+    levels, counts = np.unique(values[values != fill], return_counts=True)
     if len(levels) <= _MOST_CLASSES:
-        return False
-    step = np.median(np.diff(levels))
-    beside_zero = np.count_nonzero(np.abs(values) <= 3.5 * step) - zeros
-    return bool(zeros > 20 * beside_zero / 3)
+        return None
+    beside = np.count_nonzero(np.abs(values - fill) <= 3.5 * np.median(np.diff(levels))) - count
+    piled_up = beside > max(1.5 * counts.max(), _SPIKE)
+    return fill if count > _SPIKE * (beside + 1) / 3 and not piled_up else None

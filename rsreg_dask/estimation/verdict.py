@@ -10,17 +10,20 @@ from rsreg_dask.estimation.engine import Estimate
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.warp import enlargement, project
+from rsreg_dask.quality.bridging import bridging_errors
 from rsreg_dask.quality.held_out import misses
 from rsreg_dask.quality.metrics import ce90, rmse
 from rsreg_dask.quality.record import Quality
 from rsreg_dask.tiling.audit import audit
 
+_FEATURELESS = 0.3  # of the roughness that supported ground has
+
 
 def evidence_of(estimate: Estimate) -> Cells:
     """The support in reference pixels; NaN where the scenes have no valid pixels in common."""
     support = estimate.support.enlarged(estimate.pair.factor)
-    shared = estimate.placement.shared.at(support.centres, outside=1)
-    values = np.where((shared > 0) | (support.values > 0.5), support.values, np.nan)
+    shared = np.isfinite(estimate.placement.texture.at(support.centres, outside=1))
+    values = np.where(shared | (support.values > 0.5), support.values, np.nan)
     return Cells(values.astype(np.float32), support.extent, support.size)
 
 
@@ -32,7 +35,7 @@ def judge(estimate: Estimate, evidence: Cells, max_error: float, metres: float |
     seen = audit(pair, correction, estimate.extent, kept.reference)
     # Filters can keep just the points that suit the model, so the fresh look counts if it is worse.
     measured = [errors for errors in (estimate.held_out, seen.offsets) if len(errors)]
-    errors = max(measured, key=rmse, default=np.empty(0))
+    errors = _with_bridging(max(measured, key=rmse, default=np.empty(0)), estimate, evidence)
     if rmse(errors) > max_error:
         raise NoMatchError(
             f"The best fit is still off by about {rmse(errors):.1f} px, more than the "
@@ -78,6 +81,19 @@ def point_table(estimate: Estimate, prior: Mapping) -> pd.DataFrame:
             "rejected_by": estimate.rejected_by,
         }
     )
+
+
+def _with_bridging(measured: np.ndarray, estimate: Estimate, evidence: Cells) -> np.ndarray:
+    """The errors over the whole overlap, less featureless ground, on which none can be seen."""
+    texture = estimate.placement.texture.at(evidence.centres, outside=np.inf)
+    supported = evidence.values >= 0.5
+    seen = texture[supported & np.isfinite(texture)]
+    if len(measured) == 0 or len(seen) == 0:
+        return measured
+    bridging = bridging_errors(estimate.correction.mesh, estimate.support, rmse(measured))
+    bridging = bridging[supported | (texture >= _FEATURELESS * np.median(seen))]
+    count = max(len(measured), len(bridging))
+    return np.hypot(np.resize(measured, count), np.resize(bridging, count))
 
 
 def _check_against_start(estimate: Estimate, max_error: float) -> None:

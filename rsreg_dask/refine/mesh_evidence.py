@@ -19,7 +19,7 @@ _PERFECT = 0.02  # no correlation counts as closer to 1 than this
 # Central differences understate the slope of fine patterns by about these factors.
 _DETAIL_SLOPE, _ORIENTATION_SLOPE = 1.65, 1.2
 _TAIL = 4.0  # degrees of freedom of the cells' errors
-_SHARED_NOISE = 2.0  # neighbouring cells' errors are alike: this many count as one
+_SHARED_NOISE = 4.0  # neighbouring cells' errors are alike: this many count as one
 _DETAIL_SUFFICES = 0.4  # mean squared correlation
 
 
@@ -126,7 +126,11 @@ def _calibrated(evidence: Evidence) -> Evidence:
     strength = evidence.precision[0] + evidence.precision[2]
     if not strength.any():
         return evidence
-    misfit = (evidence.pull * evidence.solved(1e-3 * strength + 1e-9)).sum(axis=0) / 2
+    # An offset that a cell shares with its neighbours is still to be corrected, and is no error.
+    around = evidence.smoothed(1.0)
+    shared = around.solved(1e-3 * (around.precision[0] + around.precision[2]) + 1e-9)
+    own = replace(evidence, pull=evidence.pull - evidence.times(shared))
+    misfit = (own.pull * own.solved(1e-3 * strength + 1e-9)).sum(axis=0) / 2
     telling = strength >= np.median(strength[strength > 0])
     variance = max(np.median(misfit[telling]) / np.log(2), 1e-3)
     trust = (_TAIL + 1) / (_TAIL + np.maximum(misfit / variance, 1))

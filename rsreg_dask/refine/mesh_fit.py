@@ -59,7 +59,8 @@ class MeshFit:
         if best.cutoff >= shortest and not self._gains(finer, best, _GAIN_FOR_FINER / 4):
             return None  # spares the search on the costlier mesh
         finer = self._best_cutoff(finer)
-        return finer if self._gains(finer, best, _GAIN_FOR_FINER) else None
+        outgrown = best.cutoff < shortest - 1
+        return finer if outgrown or self._gains(finer, best, _GAIN_FOR_FINER) else None
 
     def _pattern_in_misses(self, smoothness: Smoothness) -> float:
         """The misfit of blocks of half a mesh cell, relative to that of single cells."""

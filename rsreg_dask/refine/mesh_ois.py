@@ -1,5 +1,6 @@
 """Outlier-insensitive refinement as one smooth mesh, with local and signed radiometry."""
 
+import itertools
 from dataclasses import replace
 
 import cv2
@@ -21,8 +22,9 @@ _REFERENCE_TAPS = np.convolve(_SENSED_TAPS, SPLINE_SMOOTHING)
 
 _APPROACH_STEPS, _MOST_APPROACHES = (4, 2), 4
 _MOST_ROUNDS = 6
-_SETTLED = 0.12  # px, RMS: what is left after a change this small is lost in the noise
+_SETTLED = 0.4  # px: what is left after a change this small is lost in the noise
 _BLOCK = 4  # cells
+_SMALL_TILE = 512**2
 _SUPPORTING_PRECISION = 0.5**-2  # px^-2
 
 
@@ -54,7 +56,7 @@ class MeshOis(Refinement):
             smoothness = fit.likeliest(smoothness)
             before, mesh = mesh, fit.mesh(smoothness)
             change = mesh.on_grid(left.xs, left.ys) - before.on_grid(left.xs, left.ys)
-            if _rms(change, support) < _SETTLED:
+            if _largest(change[:, support >= 0.5]) < _SETTLED:
                 break
         return RefinedTile(mesh, support, _held_out(evidence, window, anchor, smoothness))
 
@@ -71,7 +73,7 @@ def _approach(tile: RefinementTile, window: Window) -> Mesh:
             around = measure(reference, sensed, step, oriented=False)[0].smoothed(1.0)
             change = around.solved(ridge=(0.2 * step) ** -2)
             mesh = replace(mesh, coefficients=mesh.coefficients + _at_nodes(change, around, mesh))
-            if _rms(change, np.ones(change.shape[1:])) < 0.15 * step:
+            if _largest(change) < _SETTLED * step:
                 break
     return mesh
 
@@ -85,29 +87,38 @@ def _at_nodes(field: np.ndarray, cells: Evidence, mesh: Mesh) -> np.ndarray:
     return np.array([cv2.remap(part, *where, cv2.INTER_LINEAR) for part in field])
 
 
-def _rms(field: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.sqrt(np.average((field**2).sum(axis=0), weights=weights)))
+def _largest(change: np.ndarray) -> float:
+    """The size of the change where it is largest, a few stray cells aside."""
+    return float(np.percentile(np.hypot(*change), 99))
 
 
 def _support(evidence: Evidence) -> np.ndarray:
     """One half where the pixels within about 20 px fix the displacement to half a pixel."""
-    precision = np.maximum(evidence.smoothed(2.0).weakest, 0)
+    # Capped, or a sharp cell would vouch for ground far from it.
+    strength = evidence.precision[0] + evidence.precision[2]
+    capped = evidence.weighted(1 / np.maximum(strength / (2 * _SUPPORTING_PRECISION), 1))
+    precision = np.maximum(capped.smoothed(2.0).weakest, 0)
     return precision / (precision + _SUPPORTING_PRECISION)
 
 
 def _held_out(
     evidence: Evidence, window: Window, anchor: Mesh, smoothness: Smoothness
 ) -> HeldOutBlocks:
-    """One block of every two by two, as its own pixels place it and as the others predict it."""
-    rows, columns = (np.arange(len(axis)) // _BLOCK % 2 == 0 for axis in (evidence.ys, evidence.xs))
-    rest = evidence.weighted(~np.outer(rows, columns))
-    if not rest.precision.any():
-        rest = evidence
-    predicted = MeshFit(rest, window, anchor).mesh(smoothness)
-    blocks = evidence.plus(predicted, -1).pooled(_BLOCK)
-    chosen = np.zeros(blocks.weakest.shape, bool)
-    chosen[::2, ::2] = blocks.weakest[::2, ::2] >= 1
-    xy = np.stack(np.meshgrid(blocks.xs, blocks.ys), axis=-1)[chosen]
-    precision = blocks.precision[[0, 1, 1, 2]][:, chosen].T.reshape(-1, 2, 2)
-    misses = blocks.solved(ridge=1e-6)[:, chosen].T
-    return HeldOutBlocks(xy, predicted(xy) + misses, predicted(xy), precision)
+    """Blocks as their own pixels place them, and as a fit without them predicts them.
+
+    Each fit leaves out one block of every two by two. A large tile needs only one such fit.
+    """
+    rows, columns = (np.arange(len(axis)) // _BLOCK % 2 for axis in (evidence.ys, evidence.xs))
+    folds = list(itertools.product((0, 1), repeat=2))
+    parts = []
+    for row, column in folds[: 1 if window.area > _SMALL_TILE else 4]:
+        rest = evidence.weighted(~np.outer(rows == row, columns == column))
+        predicted = MeshFit(rest, window, anchor).mesh(smoothness) if rest.pull.any() else anchor
+        blocks = evidence.plus(predicted, -1).pooled(_BLOCK)
+        chosen = np.zeros(blocks.weakest.shape, bool)
+        chosen[row::2, column::2] = blocks.weakest[row::2, column::2] >= 1
+        xy = np.stack(np.meshgrid(blocks.xs, blocks.ys), axis=-1)[chosen]
+        precision = blocks.precision[[0, 1, 1, 2]][:, chosen].T.reshape(-1, 2, 2)
+        misses = blocks.solved(ridge=1e-6)[:, chosen].T
+        parts.append(HeldOutBlocks(xy, predicted(xy) + misses, predicted(xy), precision))
+    return HeldOutBlocks.concatenate(parts)

@@ -17,6 +17,7 @@ from rsreg_dask.tiling.pair import Pair, Tile, cut_into_cores
 
 _SIDE, _MOST_TILES = 512, 12
 _RADIUS, _POINTS = 8, 600
+_TRUE_PERCENT = 97  # the rest may be false matches, such as on cloud
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,9 @@ def audit(pair: Pair, correction: Warp, extent: Window, points: np.ndarray) -> A
     work = partial(_audit, stretches=stretches, most_points=max(_POINTS // len(cores), 64))
     found = pair.map_tiles(work, cores, correction, extent=extent, step="checking")
     results = [result for result in found if result is not None]
+    offsets = np.concatenate([np.empty(0), *(offsets for offsets, _ in results)])
     return Audit(
-        np.concatenate([np.empty(0), *(offsets for offsets, _ in results)]),
+        offsets.clip(max=np.percentile(offsets, _TRUE_PERCENT)) if len(offsets) else offsets,
         likeness(pair, Warp(), cores),
         sum((after for _, after in results), Likeness.none()),
     )

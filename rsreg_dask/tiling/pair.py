@@ -24,19 +24,19 @@ _MOST_SOURCE_PIXELS_PER_PIXEL = 64
 
 @dataclass(frozen=True)
 class Band:
-    """The plane that is matched, and its stretch."""
+    """The plane that is matched, its stretch, and the fill value that it has without declaring it."""
 
     plane: Plane
     stretch: Stretch
-    zero_is_fill: bool
+    fill: int | None = None
 
     def reduced(self, factor: int) -> Self:
         if factor == 1:
             return self
-        return type(self)(reduced(self.plane, factor, self.zero_is_fill), self.stretch, False)
+        return type(self)(reduced(self.plane, factor, self.fill), self.stretch)
 
     def reading(self, cutout: Cutout) -> Reading:
-        return Reading(cutout, self.plane.nodata, self.zero_is_fill)
+        return Reading(cutout, self.plane.nodata, self.fill)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from rsreg_dask.base.stage import CoarseSearch
@@ -20,7 +21,7 @@ from rsreg_dask.tiling.pair import Band
 from rsreg_dask.tiling.survey import Survey, SurveyMemory, SurveyRequest
 
 _OVERVIEW_PIXELS = 1100**2  # of the smaller scene, or of the overlap
-_MOST_OVERVIEW_PIXELS, _LONGEST_OVERVIEW = 3000**2, 4096
+_MOST_OVERVIEW_PIXELS, _LONGEST_OVERVIEW = 3000**2, 16384
 _SMALLEST_SIDE = 16
 
 
@@ -61,7 +62,7 @@ class Problem:
 class Placement:
     """A verified first correction, in reference pixels, found at 1 / `factor` resolution.
 
-    `shared` is 1 where both scenes are valid.
+    `texture` is the reference's local roughness, and NaN unless both scenes are valid.
     """
 
     reference: Band
@@ -71,7 +72,7 @@ class Placement:
     matches: Matches
     factor: int
     found_by: str
-    shared: Cells
+    texture: Cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +107,9 @@ def place(
             warp.after(into_overview).then(from_sensed)
             for warp in (Warp(start.matrix), start.relief)
         )
-        shared = _shared(overviews, start.relief, scope)
+        texture = _texture(overviews, start.relief, scope)
         return Placement(
-            reference, sensed, homography, relief, matches, scope.factor, start.found_by, shared
+            reference, sensed, homography, relief, matches, scope.factor, start.found_by, texture
         )
     assert refusal is not None
     raise refusal
@@ -120,10 +121,10 @@ def place_by_seed(problem: Problem, logarithmic: bool) -> Placement:
     scope = next(_scopes(problem, None))
     reference, sensed, overviews, _ = _read_overviews(problem, scope, logarithmic)
     assert overviews.guess is not None
-    shared = _shared(overviews, Warp(overviews.guess), scope)
+    texture = _texture(overviews, Warp(overviews.guess), scope)
     seed = Warp(problem.seed)
     return Placement(
-        reference, sensed, seed, seed, Matches.empty(), scope.factor, "given points", shared
+        reference, sensed, seed, seed, Matches.empty(), scope.factor, "given points", texture
     )
 
 
@@ -205,11 +206,12 @@ def _read_overviews(
     return reference, sensed, overviews, (from_reference, from_sensed)
 
 
-def _shared(overviews: Overviews, start: Warp, scope: _Scope) -> Cells:
-    whole = Window.of_shape(overviews.reference.shape)
-    aligned = Mapping.of(start).pull(overviews.sensed, whole)
-    valid = np.isfinite(overviews.reference) & np.isfinite(aligned)
-    return Cells(valid, scope.reference.reduced(scope.factor), 1).enlarged(scope.factor)
+def _texture(overviews: Overviews, start: Warp, scope: _Scope) -> Cells:
+    image = overviews.reference
+    aligned = Mapping.of(start).pull(overviews.sensed, Window.of_shape(image.shape))
+    roughness = np.nan_to_num(np.abs(cv2.Laplacian(image, -1)))
+    texture = np.where(np.isfinite(image + aligned), cv2.blur(roughness, (15, 15)), np.nan)
+    return Cells(texture, scope.reference.reduced(scope.factor), 1).enlarged(scope.factor)
 
 
 def _band(plane: Plane, found: Survey, label: str, logarithmic: bool) -> Band:
@@ -218,4 +220,4 @@ def _band(plane: Plane, found: Survey, label: str, logarithmic: bool) -> Band:
             f"There is no valid pixel in {label} where the scenes overlap: all are nodata or "
             "masked. Check the band, the nodata value and the mask."
         )
-    return Band(plane, Stretch.from_sample(found.sample, logarithmic), found.zero_is_fill)
+    return Band(plane, Stretch.from_sample(found.sample, logarithmic), found.fill)

@@ -1,5 +1,6 @@
 """Lazy rasters made from a mapping. Each task holds only its own part of the mesh."""
 
+import hashlib
 from collections.abc import Callable
 from itertools import accumulate
 from typing import Any
@@ -36,7 +37,7 @@ def resample(
     source = source.rechunk({0: max(int(_MOST_CHUNK_BYTES / touched), 1)})
     inputs = [source] if valid is None else [source, valid]
     index, valid_index = ChunkIndex(source), None if valid is None else ChunkIndex(valid)
-    name = "resample-" + tokenize([a.name for a in inputs], _identity(mapping), shape, resampler)
+    name = "resample-" + _digest(mapping, [a.name for a in inputs], shape, resampler)
     layer: dict[Any, Any] = {}
     for (i, j), window in _chunk_windows(shape, side):
         own, under = mapping.restricted(window)
@@ -72,9 +73,7 @@ def displacement_field(correction: Warp, shape: tuple[int, int], to_map: np.ndar
         own = mapping.restricted(window)[0]
         return task(_displacement_chunk, mapping=own, window=window, to_map=to_map)
 
-    return _generated(
-        f"displacement-{tokenize(_identity(mapping), shape, to_map)}", 4, shape, chunk
-    )
+    return _generated(f"displacement-{_digest(mapping, shape, to_map.tolist())}", 4, shape, chunk)
 
 
 def cell_field(cells: Cells, shape: tuple[int, int]) -> da.Array:
@@ -107,18 +106,15 @@ def _chunk_windows(shape: tuple[int, int], side: int) -> list[tuple[tuple[int, i
     ]
 
 
-def _identity(mapping: Mapping) -> list[tuple]:
-    """Plain values that name a mapping alike in every process."""
-    return [
-        (np.array(step.matrix, float, order="C").tobytes(), step.mesh and _mesh_identity(step))
-        for step in mapping.steps
-    ]
-
-
-def _mesh_identity(step: Warp) -> tuple:
-    assert step.mesh is not None
-    place = [float(value) for value in (*step.mesh.origin, step.mesh.spacing)]
-    return np.ascontiguousarray(step.mesh.coefficients), place
+def _digest(mapping: Mapping, *settings: object) -> str:
+    """Names a result alike in every process, and after its fit was saved and loaded."""
+    digest = hashlib.sha1(repr(settings).encode(), usedforsecurity=False)
+    for step in mapping.steps:
+        mesh = step.mesh
+        parts = [] if mesh is None else [mesh.coefficients, [*mesh.origin, mesh.spacing]]
+        for part in (step.matrix, *parts):
+            digest.update(np.ascontiguousarray(part, dtype=float).data)
+    return digest.hexdigest()
 
 
 def _resample_chunk(

@@ -9,13 +9,13 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from rsreg_dask.base.stretch import zero_is_fill
+from rsreg_dask.base.stretch import USUAL_FILLS, fill_value
 from rsreg_dask.geometry.sampling import reduce
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.plane import Plane, to_float
 from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, run_tasks, task
 
-_SAMPLE_SIZE = 2**17
+_SAMPLE_SIZE, _SMALLEST_SAMPLE = 2**17, 100
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class Reading:
 
     cutout: Cutout
     nodata: float | None
-    zero_is_fill: bool = False
+    fill: int | None = None
 
     def image(self, blocks: list[np.ndarray]) -> np.ndarray:
         image = to_float(self.cutout.assemble(blocks), self.nodata)
-        if self.zero_is_fill:
-            np.copyto(image, np.nan, where=image == 0)
+        if self.fill is not None:
+            np.copyto(image, np.nan, where=image == self.fill)
         return image
 
 
@@ -44,11 +44,11 @@ class SurveyRequest:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """An unstretched overview, a sample of valid values, and whether zeros were left out."""
+    """An unstretched overview, a sample of valid values, and the undeclared fill value if any."""
 
     overview: np.ndarray
     sample: np.ndarray
-    zero_is_fill: bool
+    fill: int | None
 
 
 class SurveyMemory:
@@ -87,17 +87,17 @@ def survey(*requests: SurveyRequest) -> list[Survey]:
     ]
 
 
-def reduced(plane: Plane, factor: int, zero_is_fill: bool) -> Plane:
+def reduced(plane: Plane, factor: int, fill: int | None) -> Plane:
     """Lazy means over blocks of `factor` x `factor` pixels."""
     index = ChunkIndex(plane.data)
     whole = Window.of_shape(tuple(side // factor for side in plane.data.shape))
     rows, columns = _edges_along_chunks(index, whole, factor)
-    name = f"reduce-{tokenize(plane.data.name, plane.nodata, factor, zero_is_fill)}"
+    name = f"reduce-{tokenize(plane.data.name, plane.nodata, factor, fill)}"
     layer = {}
     for i, (top, bottom) in enumerate(pairwise(rows)):
         for j, (left, right) in enumerate(pairwise(columns)):
             cutout, keys = index.locate(Window(left, top, right, bottom).enlarged(factor))
-            reading = Reading(cutout, plane.nodata, zero_is_fill)
+            reading = Reading(cutout, plane.nodata, fill)
             layer[name, i, j] = task(_reduce_part, keys, reading=reading, factor=factor)
     graph = HighLevelGraph.from_collections(name, layer, dependencies=[plane.data])
     chunks = tuple(np.diff(rows).tolist()), tuple(np.diff(columns).tolist())
@@ -119,24 +119,25 @@ def _reduce_part(blocks: list[np.ndarray], reading: Reading, factor: int) -> np.
 
 def _survey_part(
     blocks: list[np.ndarray], reading: Reading, factor: int, stride: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The means with zero as a value and with zero as fill, and a sample on the scene's lattice."""
+) -> tuple[dict[int | None, np.ndarray], np.ndarray]:
+    """The means without each value that may prove a fill, and a sample on the scene's lattice."""
     image, window = reading.image(blocks), reading.cutout.window
     sample = image[-window.top % stride :: stride, -window.left % stride :: stride]
-    means = reduce(image, factor)
-    zero = image == 0
-    without_zero = reduce(np.where(zero, np.nan, image), factor) if zero.any() else means
-    return means, without_zero, sample[np.isfinite(sample)]
+    means: dict[int | None, np.ndarray] = {None: reduce(image, factor)}
+    lowest, highest = np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)
+    for fill in USUAL_FILLS:
+        if lowest <= fill <= highest and (filled := image == fill).any():
+            means[fill] = reduce(np.where(filled, np.nan, image), factor)
+    return means, sample[np.isfinite(sample)]
 
 
 def _merge(request: SurveyRequest, parts: list[Window], results: list[tuple]) -> Survey:
-    sample = np.concatenate([np.empty(0, np.float32), *(result[2] for result in results)])
-    has_fill = zero_is_fill(sample)
-    if has_fill:
-        sample = sample[sample != 0]
+    sample = np.concatenate([np.empty(0, np.float32), *(sample for _, sample in results)])
+    if (fill := fill_value(sample)) is not None:
+        sample = sample[sample != fill]
     overview = np.empty(request.window.shape, np.float32)
-    for part, (means, without_zero, _) in zip(parts, results, strict=True):
-        overview[part.relative_to(request.window).slices] = without_zero if has_fill else means
-    if len(sample) < 100:
+    for part, (means, _) in zip(parts, results, strict=True):
+        overview[part.relative_to(request.window).slices] = means.get(fill, means[None])
+    if len(sample) < _SMALLEST_SAMPLE:
         sample = overview[np.isfinite(overview)]
-    return Survey(overview, np.sort(sample), has_fill)
+    return Survey(overview, np.sort(sample), fill)

@@ -1,0 +1,42 @@
+"""The error to expect where the mapping is bridged, which no held-out block can show."""
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from rsreg_dask.geometry.cells import Cells
+from rsreg_dask.geometry.mesh import Mesh
+
+_MOST_SAMPLES = 4000
+_FEWEST_TRIPLES = 20
+
+
+def bridging_errors(mesh: Mesh | None, support: Cells, measured_error: float) -> np.ndarray:
+    """For every cell, in pixels; zero where the cell is supported.
+
+    At a distance r from any support, the field is taken to be missed by as much as supported
+    ground is missed by the mean of its neighbours r away. To that comes the measured error,
+    levered by how far r reaches beyond the size of the supported area.
+    """
+    supported = support.values >= 0.5
+    if not supported.any():
+        return np.zeros(supported.shape)
+    # The first cell of a gap still lies within the reach of the evidence beside it.
+    distance = support.size * np.maximum(distance_transform_edt(~supported) - 1, 0)
+    places = support.centres[supported]
+    size = max(np.sqrt(places.var(axis=0).sum()), support.size)
+    places = places[:: len(places) // _MOST_SAMPLES + 1]
+    lags, bends = [0.0], [0.0]
+    while mesh is not None and lags[-1] < distance.max():
+        lag = max(2 * lags[-1], support.size)
+        bend = np.concatenate([_bends(mesh, support, places, lag * way) for way in np.eye(2)])
+        if len(bend) < _FEWEST_TRIPLES:
+            break
+        lags.append(lag)
+        bends.append(max(bends[-1], np.sqrt(np.mean(bend**2))))
+    return np.hypot(np.interp(distance, lags, bends), measured_error * distance / size)
+
+
+def _bends(mesh: Mesh, support: Cells, places: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    flanked = (support.at(places + lag, 0) >= 0.5) & (support.at(places - lag, 0) >= 0.5)
+    xy = places[flanked]
+    return np.hypot(*(mesh(xy) - (mesh(xy + lag) + mesh(xy - lag)) / 2).T)

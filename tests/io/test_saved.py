@@ -1,0 +1,73 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rsreg_dask as rsreg
+from tests.fits import bent, registration_with, scene
+from tests.truth import make_pair, wavy
+
+STORED = Path(__file__).with_name("stored")
+
+
+def test_everything_survives_and_the_sensed_scene_is_found_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, image in zip("ab", make_pair(wavy(shift=(4, 2)), (256, 256)), strict=True):
+        rsreg.write(scene(image), f"{name}.tif")
+    made = rsreg.register("a.tif", "b.tif")
+    made.save("fit.zarr")
+    monkeypatch.chdir(tmp_path.parent)
+    loaded = rsreg.load(tmp_path / "fit.zarr")
+    assert (loaded.quality, loaded.method) == (made.quality, "auto")
+    assert loaded.control_points.equals(made.control_points)
+    for result in ("apply", "displacement", "evidence"):
+        assert getattr(loaded, result)().equals(getattr(made, result)())
+        assert getattr(loaded, result)().rio.crs == made.apply().rio.crs
+    assert loaded.apply().data.name == made.apply().data.name  # which resuming a write relies on
+
+
+def test_a_store_of_format_1_still_opens():
+    loaded = rsreg.load(STORED / "version-1.zarr")
+    xy = np.array([[0, 0], [63.5, 20], [95, 127]])
+    np.testing.assert_allclose(loaded.transform(xy), bent((128, 96))(xy), atol=1e-9)
+    assert (loaded.quality.rmse, loaded.quality.points_kept, loaded.method) == (0.1, 1, "auto")
+    assert loaded.control_points.rejected_by.tolist() == ["", "coherent"]
+    aligned = loaded.apply(np.ones((128, 96), np.uint16))
+    assert (aligned.rio.crs.to_epsg(), aligned.values[0, 60, 50]) == (32633, 1)
+    assert loaded.evidence().min() == 1
+    with pytest.raises(rsreg.InputError, match="came from memory"):
+        loaded.apply()
+
+
+@pytest.fixture
+def store(tmp_path):
+    return shutil.copytree(STORED / "version-1.zarr", tmp_path / "fit.zarr")
+
+
+def test_a_newer_format_is_refused(store):
+    metadata = json.loads((store / "zarr.json").read_text())
+    metadata["attributes"]["rsreg"]["version"] = 99
+    (store / "zarr.json").write_text(json.dumps(metadata))
+    with pytest.raises(rsreg.InputError, match=r"fit\.zarr has format version 99.*Upgrade"):
+        rsreg.load(store)
+
+
+@pytest.mark.parametrize("damage", ["missing", "truncated"])
+@pytest.mark.parametrize("part", ["correction/c/0/0/0", "points/zarr.json", "zarr.json"])
+def test_damage_is_never_read_as_zeros(store, part, damage):
+    if damage == "missing":
+        (store / part).unlink()
+    else:
+        (store / part).write_bytes((store / part).read_bytes()[:40])
+    with pytest.raises(rsreg.InputError, match=r"fit\.zarr"):
+        rsreg.load(store)
+
+
+def test_saving_replaces_nothing_unasked(store):
+    other = registration_with(bent((40, 40)), scene(np.ones((40, 40))))
+    with pytest.raises(rsreg.InputError, match="overwrite"):
+        other.save(store)
+    other.save(store, overwrite=True)
+    assert rsreg.load(store).evidence().shape == (1, 40, 40)
