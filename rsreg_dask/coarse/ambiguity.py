@@ -64,5 +64,6 @@ def _has_rival(
 
 
 def _softened(field: np.ndarray) -> np.ndarray:
-    """Blurred, so that a repeat which falls between pixels loses little."""
-    return as_field(cv2.GaussianBlur(as_channels(evened(field)), (0, 0), 0.7))
+    """Band-passed, so that a repeat between pixels loses little and yet peaks stay narrow."""
+    fine, broad = (cv2.GaussianBlur(as_channels(evened(field)), (0, 0), px) for px in (0.7, 2.5))
+    return as_field(fine - broad) * (field != 0)

@@ -87,10 +87,9 @@ def fit_level(
     if overlap is None or overlap.side < _SMALLEST_SIDE * overlap.finest:
         return None
     blocks = match_level(viewer, matrix, overlap, max(overlap.side / side, overlap.finest), radius)
-    xy, offset = blocks.matches.reference, residuals(matrix, blocks.matches)
-    if len(xy) == 0:
+    if len(blocks.matches) == 0:
         return Fit(matrix, overlap, blocks, np.zeros(0, bool))
-    change = correction(xy, offset, _AGREES * blocks.factor, overlap.points, rng)
+    change = correction(matrix, blocks.matches, _AGREES * blocks.factor, overlap.points, rng)
     misses = np.hypot(*residuals(matrix @ change, blocks.matches).T) / blocks.factor
     found = evidence(misses, blocks.matches.score, blocks.tested, radius)
     agrees = misses <= _AGREES

@@ -35,7 +35,7 @@ class Relief:
             return Warp(simplified(self.matrix, self.matches))
         offset = residuals(self.matrix, self.matches)
         tolerance = 4 * float(np.sqrt(np.square(offset).sum(axis=1).mean()))
-        matrix = self.matrix @ correction(self.matches.reference, offset, tolerance, overlap.points)
+        matrix = self.matrix @ correction(self.matrix, self.matches, tolerance, overlap.points)
         return Warp.from_function(
             lambda xy: project(self.matrix, xy + flow(xy)), matrix, extent, flow.spacing
         )
@@ -73,10 +73,8 @@ def follow_relief(viewer: Viewer, fits: list[Fit], radius: int) -> Relief:
 
 def _merged(coarser: Matches, blocks: Blocks, matrix: np.ndarray) -> Matches:
     """The level's coherent matches, and the coarser ones where it has none."""
-    finer = blocks.matches
-    finer = finer[
-        coherent(finer.reference / blocks.factor, residuals(matrix, finer) / blocks.factor)
-    ]
+    xy, offset = blocks.matches.reference, residuals(matrix, blocks.matches)
+    finer = blocks.matches[coherent(xy / blocks.factor, offset / blocks.factor)]
     if len(finer) and len(coarser):
         coarser = coarser[KDTree(finer.reference).query(coarser.reference)[0] > blocks.size]
     return Matches.concatenate([finer, coarser])

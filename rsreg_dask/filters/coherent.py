@@ -15,6 +15,7 @@ _LEAST_VOTES = 4
 _ANCHORS = 12
 _GROWTH_ROUNDS = 4
 _ROUGHNESS = 0.25  # px of relief allowed between two points, per root of their distance in px
+_MOST_ROUGHNESS = 2.5  # times that
 _TREND_POINTS = 4000
 _AT_ONCE = 20_000
 
@@ -46,37 +47,54 @@ def coherent(xy: np.ndarray, shifts: np.ndarray, tolerance: float = 1.0) -> np.n
     """Which of the `(N, 2)` shifts at `xy` belong to a smooth field. They hold no large trend."""
     if len(xy) <= _LEAST_VOTES:
         return np.zeros(len(xy), bool)
-    moves = (np.nan_to_num(shifts).clip(-1e9, 1e9) @ [1, 1j]).astype(np.complex64)
+    # In the tree's order neighbours lie close in memory, which halves the time for large sets.
+    order = KDTree(xy, balanced_tree=False).indices
+    moves = np.nan_to_num(shifts[order]).clip(-1e9, 1e9).astype(np.float32, "C").view(np.complex64)
+    kept = np.empty(len(xy), bool)
+    kept[order] = _coherent(xy[order], moves[:, 0], tolerance)
+    return kept
+
+
+def _coherent(xy: np.ndarray, moves: np.ndarray, tolerance: float) -> np.ndarray:
     first = 1 + min(_TOO_NEAR, len(xy) // 6)
-    found = KDTree(xy, balanced_tree=False).query(xy, min(first + _VOTERS, len(xy)))
-    distance, voters = (part[:, first:] for part in found)
-    allowed = np.where(distance > 0, tolerance + _ROUGHNESS * np.sqrt(distance), -1)
-    differences = moves[voters] - moves[:, None]
-    trusted = _well_supported(np.abs(differences) <= allowed, voters)
+    ranks = range(first + 1, min(first + _VOTERS, len(xy)) + 1)
+    distance, voters = KDTree(xy, balanced_tree=False).query(xy, ranks)
+    allowed = (tolerance + _ROUGHNESS * np.sqrt(distance, dtype=np.float32)) * (distance > 0)
+    differences = np.abs(moves[voters] - moves[:, None])
+    agree = differences < allowed
+    trusted = _well_supported(agree, voters)
     if trusted.sum() <= _LEAST_VOTES:
         return np.zeros(len(xy), bool)
+    # If even the trusted points differ by much of their allowance, the ground is rough.
+    some = np.flatnonzero(trusted)[:: trusted.sum() // _TREND_POINTS + 1]
+    used = (differences[some] / allowed[some].clip(tolerance))[trusted[voters[some]]]
+    roughness = 2 * float(np.quantile(used, 0.75)) if len(used) else 0
+    if roughness > 1:
+        allowed *= min(roughness, _MOST_ROUGHNESS)
+        agree = differences < allowed
+        trusted |= _well_supported(agree, voters)
     expected, scatter = _predict(xy, moves, trusted, np.arange(len(xy)), tolerance)
     kept = np.abs(moves - expected) <= tolerance + 2.5 * scatter
     # On steep relief neighbours differ, but each lies near the plane through those before it.
     for _ in range(_GROWTH_ROUNDS):
-        left = moves - expected
-        agree = np.abs(differences) <= allowed
-        agree |= np.abs(left[voters] - left[:, None]) <= allowed
-        grown = trusted | _well_supported(agree, voters)
-        if (grown & ~trusted).sum() <= 0.01 * trusted.sum():
+        left, rest = moves - expected, np.flatnonzero(~trusted)
+        votes = agree[rest] | (np.abs(left[voters[rest]] - left[rest, None]) < allowed[rest])
+        joining = rest[(votes & trusted[voters[rest]]).sum(axis=1) >= _LEAST_VOTES]
+        if len(joining) <= 0.02 * trusted.sum():
             break
-        trusted, again = grown, np.flatnonzero(~kept)
+        trusted[joining], again = True, np.flatnonzero(~kept)
         expected[again], scatter[again] = _predict(xy, moves, trusted, again, tolerance)
         kept = np.abs(moves - expected) <= tolerance + 2.5 * scatter
-    return kept
+    # Far from every trusted point, a match that happens to fit proves nothing.
+    return kept & (trusted | trusted[voters].any(axis=1))
 
 
 def _well_supported(agree: np.ndarray, voters: np.ndarray) -> np.ndarray:
     """The points with which several voters agree, and not far fewer than with the best near by."""
-    supported = np.ones(len(agree), bool)
-    for _ in range(4):
-        votes = (agree & supported[voters]).sum(axis=1, dtype=np.int8)
-        supported = (votes >= _LEAST_VOTES) & (votes >= 0.4 * votes[voters].max(axis=1))
+    votes = np.count_nonzero(agree, axis=1).astype(np.int8)
+    supported = (votes >= _LEAST_VOTES) & (votes >= 0.4 * votes[voters].max(axis=1))
+    for _ in range(3):
+        supported &= np.count_nonzero(agree & supported[voters], axis=1) >= _LEAST_VOTES
     return supported
 
 
