@@ -22,7 +22,7 @@ _OUTSIDE = "#eceff2"
 NO_DATA = 203, 213, 235  # RGB
 
 _MOST_POINTS, _MOST_ARROWS, _MOST_CELLS = 3000, 22, 600
-_SQUARE = 40  # pixels
+_SQUARE = 48  # pixels
 
 
 class Plots:
@@ -127,13 +127,19 @@ class Plots:
         """The same down the scene, where a scanner's jitter shows."""
         return self._profile(ax, 1, "row")
 
-    def checkerboard(self, *, ax: "Axes | None" = None, before: bool = False) -> "Axes":
-        """Squares of the reference and the aligned scene in turn, at the worst place measured.
+    def checkerboard(
+        self, *, ax: "Axes | None" = None, before: bool = False, worst: bool = False
+    ) -> "Axes":
+        """Squares of the reference and the aligned scene in turn, at the scene's centre.
 
-        With `before`, the sensed scene is placed by its georeferencing alone.
+        With `before`, the sensed scene is placed by its georeferencing alone. With `worst`, the
+        place is the worst of those that the report shows.
         """
-        closeup = read_closeups(self._fit, self._scene)[0]
-        ax, window = _axes(ax, "Before" if before else "After"), closeup.place.window
+        closeups, middle = read_closeups(self._fit, self._scene), self._fit.evidence.extent.centre
+        central = min(closeups, key=lambda each: math.dist(each.place.window.centre, middle))
+        closeup = closeups[0] if worst else central
+        title = ("Before" if before else "After") + (", at the worst place" if worst else "")
+        ax, window = _axes(ax, title), closeup.place.window
         rows, columns = np.indices(closeup.reference.shape) // _SQUARE
         other = closeup.before if before else closeup.after
         ax.imshow(

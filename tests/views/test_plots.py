@@ -4,6 +4,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+import rsreg_dask as rsreg
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.warp import Warp, scaling
 
@@ -101,6 +102,15 @@ def test_the_checkerboard_is_smoother_after(registration):
     def seams(before):
         ax = registration.plot.checkerboard(ax=Figure().subplots(), before=before)
         board = ax.images[0].get_array()
-        return np.abs(board[:, 40::40] - board[:, 39:-1:40]).mean()
+        return np.abs(board[:, 48::48] - board[:, 47:-1:48]).mean()
 
     assert seams(before=False) < 0.8 * seams(before=True)
+
+
+def test_the_checkerboard_goes_to_the_worst_place_if_asked(registration, pair):
+    moved = pair.sensed.copy(deep=True)
+    moved.values[:, 230:, 180:] = pair.sensed.values[:, 230:, 177:-3]
+    plot = rsreg.Registration(registration._fit, pair.reference, moved).plot
+    centre, worst = Figure().subplots(2)
+    assert np.mean(plot.checkerboard(ax=centre).get_ylim()) == pytest.approx(192, abs=40)
+    assert np.mean(plot.checkerboard(ax=worst, worst=True).get_ylim()) > 250
