@@ -27,7 +27,9 @@ def settle(refined: Refined, model: Model, fitted: Warp) -> tuple[Warp, np.ndarr
     if model.is_global:
         with contextlib.suppress(DegeneratePointsError):
             fitted = _fit_to_majority(model, samples, refined.support.extent)
-        return fitted, blocks and np.hypot(*_block_misses(fitted, refined, blocks).T)
+        if blocks is None:
+            return fitted, None
+        return fitted, np.hypot(*_block_misses(fitted, refined, blocks).T)
     if blocks is None:
         return refined.correction, None
     mesh_misses = blocks.measured - blocks.predicted

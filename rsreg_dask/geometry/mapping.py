@@ -56,7 +56,7 @@ class Mapping:
     def preimage(self, target: Window, near: Window) -> Window:
         """The pixels that map into `target`; `near` where they are unbounded."""
         corners = target.corners + 0.499 * np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]])
-        xs, ys = (np.linspace(*corners[[0, 3], axis], 17) for axis in (0, 1))
+        xs, ys = np.linspace(corners[0], corners[3], 17).T
         points = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
         for step in reversed(self.steps):
             depth = points @ np.linalg.inv(step.matrix)[2, :2] + np.linalg.inv(step.matrix)[2, 2]

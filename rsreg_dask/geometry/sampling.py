@@ -37,7 +37,9 @@ def sample(image: np.ndarray, x: np.ndarray, y: np.ndarray, kernel: Kernel = "cu
     """Values of a float32 or float64 image at the positions `x`, `y`.
 
     "cubic" is Keys' kernel (a = -0.5). "spline" is the quintic B-spline without its prefilter: it
-    smooths, but shifts even fine detail by next to nothing. A position is valid when its nearest pixel is.
+    smooths, but shifts even fine detail by next to nothing.
+
+    A position is valid when its nearest pixel is.
     Next to invalid pixels and the edge, the valid ones among the nearest four are weighted
     bilinearly, so nothing bleeds and the valid area does not shrink.
     """

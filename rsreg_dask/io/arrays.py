@@ -60,7 +60,7 @@ def scene_from_array(array: np.ndarray | da.Array) -> xr.DataArray:
 
 
 def scene_from_dataarray(array: xr.DataArray) -> xr.DataArray:
-    source = array.encoding.get("source")
+    source, overviews = (array.encoding.get(key) for key in ("source", "stored_overviews"))
     array, in_degrees = _with_scene_dims(array)
     check_shape("The array", array.shape)
     grid = grid_of(array)
@@ -74,6 +74,8 @@ def scene_from_dataarray(array: xr.DataArray) -> xr.DataArray:
     scene = _finish(array.data, grid, _scene_attrs(array), valid)
     if source is not None:
         scene.encoding["source"] = redact(source) if is_remote(str(source)) else source
+    if overviews is not None:
+        scene.encoding["stored_overviews"] = overviews
     return scene
 
 

@@ -1,8 +1,8 @@
 """The one band of a scene that is matched, with everything invalid or masked marked in it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -15,6 +15,7 @@ from rsreg_dask.io.grid import Grid
 from rsreg_dask.io.masks import exclusion
 from rsreg_dask.io.prior import map_to_pixels
 from rsreg_dask.io.scene import band_names, grid_of, nodata_of, storable_nodata
+from rsreg_dask.io.stored_overviews import stored_overview
 
 _HUGE = 1e19  # undeclared fill values start at 1e20; no measurement comes near
 _LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
@@ -23,10 +24,14 @@ _PREFERRED_NAMES = ("pan", "panchromatic", "red", "b04", "b4", "sr_b4", "vv", "h
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """A lazy `(y, x)` array of real numbers. `to_float(block, nodata)` tells which are valid."""
+    """A lazy `(y, x)` array of real numbers. `to_float(block, nodata)` tells which are valid.
+
+    `overview` gives the plane at a stored level that divides its argument, and that level.
+    """
 
     data: da.Array
     nodata: float | None
+    overview: Callable[[int], "tuple[Plane, int] | None"] = lambda largest: None
 
 
 def to_float(block: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -77,8 +82,13 @@ def matching_plane(
         hidden.append(
             exclusion(mask, grid_of(scene), plane.data.chunks, f"the {role} mask", storage_options)
         )
+
+    def overview(largest: int) -> tuple[Plane, int] | None:
+        found = stored_overview(scene, largest)
+        return found and (_values(found[0], band, nodata, name), found[1])
+
     if not hidden:
-        return plane
+        return replace(plane, overview=overview)
     fill = storable_nodata(plane.nodata, plane.data.dtype)
     dtype = np.dtype(np.float32) if fill is None else plane.data.dtype
     marker = dtype.type(np.nan if fill is None else fill)

@@ -26,6 +26,7 @@ from rsreg_dask.io.grid import Grid
 from rsreg_dask.io.integrity import check_complete
 from rsreg_dask.io.limits import check_shape
 from rsreg_dask.io.scene import band_attrs, build_scene, storable_nodata
+from rsreg_dask.io.stored_overviews import StoredOverviews
 
 # These decode from the top to reach any row, so small chunks would cost quadratic time.
 _SEQUENTIAL_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP")
@@ -94,6 +95,7 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
     check_complete(file, dataset, dtype)
     token = tokenize(file.stored.fingerprint(dataset), file.template, chunks)
     data = lazy_array(PixelReader(file, shape, dtype), chunks, token)
+    own_pixels = data.name
 
     attrs = _attrs(dataset)
     fills = [storable_nodata(value, dtype) for value in dataset.nodatavals]
@@ -109,7 +111,10 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
         valid = lazy_array(reader, chunks[1:], f"mask-{token}")
     elif ColorInterp.alpha in dataset.colorinterp[1:]:
         valid = data[dataset.colorinterp.index(ColorInterp.alpha, 1)] > 0
-    return build_scene(data, _grid(dataset), attrs, valid)
+    scene = build_scene(data, _grid(dataset), attrs, valid)
+    if factors := tuple(dataset.overviews(1)):
+        scene.encoding["stored_overviews"] = StoredOverviews(file, factors, own_pixels)
+    return scene
 
 
 def _chunks(name: str, dataset: DatasetReader, dtype: np.dtype) -> tuple[int, int, int]:

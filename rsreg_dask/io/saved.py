@@ -37,7 +37,7 @@ def save_fit(
         "rejected_by": codes.astype(np.int16),
         "evidence": fit.evidence.values,
     }
-    record = {
+    record: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": f"rsreg-dask {version('rsreg-dask')}",
@@ -122,7 +122,7 @@ def _read(group: zarr.Group, record: dict[str, Any]) -> Fit:
     points = pd.DataFrame(array("points"), columns=_NUMERIC_COLUMNS)
     reasons = np.array(record["reasons"], object)[array("rejected_by")]
     evidence = record["evidence"]
-    quality = {key: math.nan if v is None else v for key, v in record["quality"].items()}
+    quality: Any = {key: math.nan if v is None else v for key, v in record["quality"].items()}
     return Fit(
         reference=source("reference"),
         sensed=source("sensed"),

@@ -78,7 +78,7 @@ class MeshFit:
         return rougher if self._gains(rougher, best, _GAIN_FOR_ROUGHER) else None
 
     def _gains(self, new: Smoothness, old: Smoothness, per_cell: float) -> bool:
-        margin = 10 + per_cell * np.count_nonzero(self._evidence.precision[0])
+        margin = 10 + per_cell * int(np.count_nonzero(self._evidence.precision[0]))
         return self._solve(new)[1] < self._solve(old)[1] - margin
 
     def _best_cutoff(self, best: Smoothness) -> Smoothness:

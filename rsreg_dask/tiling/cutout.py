@@ -60,6 +60,13 @@ def task(function: Callable[..., Any], *chunk_keys: list[tuple], **settings: Any
     return (partial(function, **settings), *chunk_keys)
 
 
+def array_of(
+    name: str, layer: dict[Any, Any], inputs: Sequence[Any], chunks: tuple, dtype: Any
+) -> da.Array:
+    """A lazy array with one task per chunk, over chunks of the arrays `inputs`."""
+    return da.Array(HighLevelGraph.from_collections(name, layer, inputs), name, chunks, dtype=dtype)
+
+
 def run_tasks(tasks: Sequence[tuple], arrays: Sequence[da.Array], step: str) -> list[Any]:
     """The results, in order, of tasks over chunks of `arrays`. `step` labels the progress."""
     token = uuid.uuid4().hex

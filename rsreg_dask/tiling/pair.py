@@ -24,7 +24,7 @@ _MOST_SOURCE_PIXELS_PER_PIXEL = 64
 
 @dataclass(frozen=True)
 class Band:
-    """The plane that is matched, its stretch, and the fill value that it has without declaring it."""
+    """The plane that is matched, its stretch, and its undeclared fill value if any."""
 
     plane: Plane
     stretch: Stretch

@@ -1,5 +1,6 @@
 """From the georeferencing to a verified start, by a search on overviews."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from rsreg_dask.tiling.survey import Survey, SurveyMemory, SurveyRequest
 _OVERVIEW_PIXELS = 1100**2  # of the smaller scene, or of the overlap
 _MOST_OVERVIEW_PIXELS, _LONGEST_OVERVIEW = 3000**2, 16384
 _SMALLEST_SIDE = 16
+
+_Requests = tuple[SurveyRequest, SurveyRequest]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,38 +91,58 @@ def place(
     problem: Problem, searches: Sequence[CoarseSearch], margin: float | None, logarithmic: bool
 ) -> Placement:
     """Search near the claimed overlap, grown by the share `margin`; with None, then everywhere."""
-    refusal = None
+    refusal: NoMatchError | None = None
     for scope in _scopes(problem, margin):
-        reference, sensed, overviews, frames = _read_overviews(problem, scope, logarithmic)
+        exact = _requests(problem, scope)
+        stored = exact[0].from_stored_overview(), exact[1].from_stored_overview()
+        if stored != exact:
+            # A file's overviews may be stale or empty, so only its full pixels can refuse a pair.
+            with contextlib.suppress(NoMatchError, InputError):
+                return _search(problem, scope, stored, searches, logarithmic)
         try:
-            start = find_start(overviews, searches, np.random.default_rng(0))
+            return _search(problem, scope, exact, searches, logarithmic)
         except NoMatchError as error:
             refusal = error
-            continue
-        from_reference, from_sensed = frames
-        into_overview = np.linalg.inv(from_reference)
-        matches = Matches(
-            project(from_reference, start.matches.reference),
-            project(from_sensed, start.matches.sensed),
-            start.matches.score,
-        )
-        homography, relief = (
-            warp.after(into_overview).then(from_sensed)
-            for warp in (Warp(start.matrix), start.relief)
-        )
-        texture = _texture(overviews, start.relief, scope)
-        return Placement(
-            reference, sensed, homography, relief, matches, scope.factor, start.found_by, texture
-        )
     assert refusal is not None
     raise refusal
+
+
+def _search(
+    problem: Problem,
+    scope: _Scope,
+    requests: _Requests,
+    searches: Sequence[CoarseSearch],
+    logarithmic: bool,
+) -> Placement:
+    reference, sensed, overviews = _read_overviews(problem, scope, requests, logarithmic)
+    start = find_start(overviews, searches, np.random.default_rng(0))
+    seed = np.eye(3) if problem.seed is None else problem.seed
+    from_reference, from_sensed = (
+        enlargement(scope.factor) @ translation(window.reduced(scope.factor).origin)
+        for window in (scope.reference, scope.sensed)
+    )
+    from_sensed = seed @ from_sensed
+    matches = Matches(
+        project(from_reference, start.matches.reference),
+        project(from_sensed, start.matches.sensed),
+        start.matches.score,
+    )
+    homography, relief = (
+        warp.after(np.linalg.inv(from_reference)).then(from_sensed)
+        for warp in (Warp(start.matrix), start.relief)
+    )
+    texture = _texture(overviews, start.relief, scope)
+    return Placement(
+        reference, sensed, homography, relief, matches, scope.factor, start.found_by, texture
+    )
 
 
 def place_by_seed(problem: Problem, logarithmic: bool) -> Placement:
     """Take the user's points at their word; only the stretch comes from the pixels."""
     assert problem.seed is not None
     scope = next(_scopes(problem, None))
-    reference, sensed, overviews, _ = _read_overviews(problem, scope, logarithmic)
+    requests = _requests(problem, scope)
+    reference, sensed, overviews = _read_overviews(problem, scope, requests, logarithmic)
     assert overviews.guess is not None
     texture = _texture(overviews, Warp(overviews.guess), scope)
     seed = Warp(problem.seed)
@@ -169,16 +192,17 @@ def _scope(problem: Problem, reference: Window, sensed: Window, pixels: int) -> 
     return _Scope(reference, sensed, max(2 ** math.ceil(math.log2(factor)), coarser))
 
 
-def _read_overviews(
-    problem: Problem, scope: _Scope, logarithmic: bool
-) -> tuple[Band, Band, Overviews, tuple[np.ndarray, np.ndarray]]:
-    """Both bands, their overviews, and the matrices from each overview to the correction's ends."""
-    factor, guide = scope.factor, problem.guide
-    sensed_factor = reduction_for(factor * guide.scale(scope.reference & scope.sensed))
-    window, frame = scope.reference.reduced(factor), scope.sensed.reduced(factor)
-    to_sensed = Mapping.of(
-        enlargement(factor), *guide.steps, np.linalg.inv(enlargement(sensed_factor))
-    )
+def _to_sensed(problem: Problem, scope: _Scope) -> tuple[Mapping, int]:
+    """The guide between the reduced scenes, and the factor by which the sensed one is reduced."""
+    guide = problem.guide
+    factor = reduction_for(scope.factor * guide.scale(scope.reference & scope.sensed))
+    inward = np.linalg.inv(enlargement(factor))
+    return Mapping.of(enlargement(scope.factor), *guide.steps, inward), factor
+
+
+def _requests(problem: Problem, scope: _Scope) -> _Requests:
+    to_sensed, sensed_factor = _to_sensed(problem, scope)
+    window, frame = scope.reference.reduced(scope.factor), scope.sensed.reduced(scope.factor)
     sensed_extent = Window.of_shape(problem.sensed.data.shape).reduced(sensed_factor)
     sensed_window = to_sensed.restricted(frame)[1].grown(2) & sensed_extent
     if min(*window.shape, *frame.shape, *sensed_window.shape) < _SMALLEST_SIDE // 2:
@@ -186,24 +210,28 @@ def _read_overviews(
             f"At the resolution they share, {problem.labels[0]} and {problem.labels[1]} overlap "
             "by too few pixels to match. Give a larger overlap, or a region around it."
         )
-    surveys = problem.memory.survey(
-        SurveyRequest(problem.reference, window, factor),
+    return (
+        SurveyRequest(problem.reference, window, scope.factor),
         SurveyRequest(problem.sensed, sensed_window, sensed_factor),
     )
+
+
+def _read_overviews(
+    problem: Problem, scope: _Scope, requests: _Requests, logarithmic: bool
+) -> tuple[Band, Band, Overviews]:
+    surveys = problem.memory.survey(*requests)
     reference = _band(problem.reference, surveys[0], problem.labels[0], logarithmic)
     sensed = _band(problem.sensed, surveys[1], problem.labels[1], logarithmic)
-    to_overview = Mapping.of(*to_sensed.steps, translation(-sensed_window.origin))
-    bounded = problem.max_shift is not None
+    frame, inward = scope.sensed.reduced(scope.factor), translation(-requests[1].window.origin)
+    to_overview = Mapping.of(*_to_sensed(problem, scope)[0].steps, inward)
+    has_guess = problem.guided or problem.max_shift is not None
     overviews = Overviews(
         reference.stretch(surveys[0].overview.copy()),
         to_overview.pull(sensed.stretch(surveys[1].overview), frame),
-        translation(window.origin - frame.origin) if problem.guided or bounded else None,
-        None if problem.max_shift is None else problem.max_shift / factor,
+        translation(requests[0].window.origin - frame.origin) if has_guess else None,
+        None if problem.max_shift is None else problem.max_shift / scope.factor,
     )
-    seed = np.eye(3) if problem.seed is None else problem.seed
-    from_reference = enlargement(factor) @ translation(window.origin)
-    from_sensed = seed @ enlargement(factor) @ translation(frame.origin)
-    return reference, sensed, overviews, (from_reference, from_sensed)
+    return reference, sensed, overviews
 
 
 def _texture(overviews: Overviews, start: Warp, scope: _Scope) -> Cells:

@@ -8,14 +8,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.resample import Resampler
 from rsreg_dask.geometry.warp import Warp, translation
 from rsreg_dask.geometry.window import Window
-from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, task
+from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, array_of, task
 
 _CHUNK = 1024
 _MOST_SOURCE_SIDE = 4096
@@ -61,8 +60,7 @@ def resample(
                 shape=window.shape,
                 resampler=resampler,
             )
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)
-    return da.Array(graph, name, (source.chunks[0], *_chunks(shape, side)), dtype=source.dtype)
+    return array_of(name, layer, inputs, (source.chunks[0], *_chunks(shape, side)), source.dtype)
 
 
 def displacement_field(correction: Warp, shape: tuple[int, int], to_map: np.ndarray) -> da.Array:
@@ -90,7 +88,7 @@ def _generated(
     name: str, bands: int, shape: tuple[int, int], chunk: Callable[[Window], tuple]
 ) -> da.Array:
     layer = {(name, 0, i, j): chunk(window) for (i, j), window in _chunk_windows(shape, _CHUNK)}
-    return da.Array(layer, name, ((bands,), *_chunks(shape, _CHUNK)), dtype=np.float32)
+    return array_of(name, layer, [], ((bands,), *_chunks(shape, _CHUNK)), np.float32)
 
 
 def _chunks(shape: tuple[int, int], side: int) -> tuple[tuple[int, ...], ...]:

@@ -3,19 +3,19 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
-import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from rsreg_dask.base.stretch import USUAL_FILLS, fill_value
 from rsreg_dask.geometry.sampling import reduce
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.plane import Plane, to_float
-from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, run_tasks, task
+from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, array_of, run_tasks, task
 
 _SAMPLE_SIZE, _SMALLEST_SAMPLE = 2**17, 100
+_OVERSAMPLING = 4  # stored overviews may be decimated, and lie up to one of their pixels off
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class SurveyRequest:
     window: Window
     factor: int
 
+    def from_stored_overview(self) -> Self:
+        """The same request, read from the file's own overview where one is fine enough."""
+        found = self.plane.overview(self.factor // _OVERSAMPLING) if self.factor % 8 == 0 else None
+        return type(self)(found[0], self.window, self.factor // found[1]) if found else self
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -55,10 +60,10 @@ class SurveyMemory:
     """Keeps the last survey of a reference that serves one sensed scene after another."""
 
     def __init__(self) -> None:
-        self._last: tuple[tuple[Window, int], Survey] | None = None
+        self._last: tuple[tuple[str, Window, int], Survey] | None = None
 
     def survey(self, reference: SurveyRequest, sensed: SurveyRequest) -> tuple[Survey, Survey]:
-        key, last = (reference.window, reference.factor), self._last
+        key, last = (reference.plane.data.name, reference.window, reference.factor), self._last
         if last is not None and last[0] == key:
             return last[1], survey(sensed)[0]
         first, second = survey(reference, sensed)
@@ -99,9 +104,8 @@ def reduced(plane: Plane, factor: int, fill: int | None) -> Plane:
             cutout, keys = index.locate(Window(left, top, right, bottom).enlarged(factor))
             reading = Reading(cutout, plane.nodata, fill)
             layer[name, i, j] = task(_reduce_part, keys, reading=reading, factor=factor)
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[plane.data])
     chunks = tuple(np.diff(rows).tolist()), tuple(np.diff(columns).tolist())
-    return Plane(da.Array(graph, name, chunks, dtype=np.float32), None)
+    return Plane(array_of(name, layer, [plane.data], chunks, np.float32), None)
 
 
 def _edges_along_chunks(index: ChunkIndex, window: Window, factor: int) -> list[list[int]]:

@@ -49,7 +49,7 @@ def test_the_banded_solution_is_the_dense_one(order, width):
 
 
 @pytest.mark.parametrize(
-    ("wavelength", "spacing", "most_error"), [(1e9, 64, 0.012), (500, 64, 0.04), (70, 16, 0.15)]
+    ("wavelength", "spacing", "most_error"), [(1e9, 64, 0.012), (260, 32, 0.06), (70, 16, 0.15)]
 )
 def test_the_data_choose_the_mesh(wavelength, spacing, most_error):
     def field(x, y):
