@@ -17,7 +17,7 @@ from rsreg_dask.geometry.warp import Warp
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.fit import Fit, Source
 from rsreg_dask.io.grid import Grid
-from rsreg_dask.io.storage import filesystem, is_remote, redact
+from rsreg_dask.io.storage import filesystem, is_remote, options_for, redact
 from rsreg_dask.io.target import staged_store
 from rsreg_dask.quality.record import Quality
 
@@ -89,8 +89,8 @@ def load_fit(source: Location, storage_options: dict[str, Any] | None) -> Fit:
 
 
 def _open_group(location: str, mode: Any, storage_options: dict[str, Any] | None) -> zarr.Group:
-    options = storage_options if is_remote(location) else None
-    return zarr.open_group(location, mode=mode, storage_options=options or None)
+    options = options_for(location, storage_options) if is_remote(location) else None
+    return zarr.open_group(location, mode=mode, storage_options=options)
 
 
 def _source_record(source: Source) -> dict[str, Any]:

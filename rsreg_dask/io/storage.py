@@ -1,6 +1,7 @@
 """Local paths and URLs alike: file systems, retries, and keeping secrets out of messages."""
 
 import errno
+import inspect
 import os
 import re
 import time
@@ -29,6 +30,7 @@ _SECRET = re.compile(
     r"[_-]?key)[\w-]*[\"']?(?:=|(?<=[\"']): ?|(?<=authorization): ?|>)[\"']?|\bsig=)"
     r"(?:Bearer |Basic )?[^\s\"'&<,;]+"
 )
+_WEB_ONLY = ("headers", "cookies", "auth")
 _PASSING_STATUS = {408, 429, 500, 502, 503, 504}
 _PASSING_ERRNO = {errno.EAGAIN, errno.EBUSY, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ESTALE}
 # GDAL and the HTTP clients tell a passing error by their text or class name alone.
@@ -85,10 +87,8 @@ def filesystem(
     if not is_remote(text):
         path = Path(text.removeprefix("file://")).expanduser().absolute()
         return fsspec.filesystem("file"), path.as_posix()
-    # Other processes write too, so a remembered listing would soon be wrong.
-    options = {"use_listings_cache": False, **(storage_options or {})}
     try:
-        return fsspec.core.url_to_fs(text, **options)
+        return fsspec.core.url_to_fs(text, **options_for(text, storage_options))
     except (ImportError, ValueError, TypeError) as error:
         remedy = (
             "Install 'rsreg-dask[s3]'."
@@ -96,6 +96,27 @@ def filesystem(
             else "Check the URL's scheme and the storage options."
         )
         raise InputError(f"Cannot reach {redact(text)}: {redact(error)}. {remedy}") from None
+
+
+def options_for(url: str, storage_options: StorageOptions) -> dict[str, Any]:
+    """The fsspec options that apply to `url`. One job may read the web and write to a bucket."""
+    options = dict(storage_options or {})
+    if url.startswith(("s3://", "s3a://")):
+        options = {key: value for key, value in options.items() if key not in _WEB_ONLY}
+    elif options and url.startswith(("http://", "https://")):
+        from aiohttp import ClientSession
+        from fsspec.implementations.http import HTTPFileSystem
+
+        options = _taken_by(options, HTTPFileSystem.__init__, ClientSession._request)
+        if options.get("client_kwargs"):
+            options["client_kwargs"] = _taken_by(options["client_kwargs"], ClientSession.__init__)
+    # Other processes write too, so a remembered listing would soon be wrong.
+    return {"use_listings_cache": False, **options}
+
+
+def _taken_by(options: Mapping[str, Any], *functions: Callable[..., Any]) -> dict[str, Any]:
+    names = {name for function in functions for name in inspect.signature(function).parameters}
+    return {key: value for key, value in options.items() if key in names}
 
 
 @contextmanager

@@ -103,13 +103,13 @@ def staged_store(
 def _relation(target: Location, source: Location) -> str | None:
     if is_remote(target) != is_remote(source):
         return None
-    ours, theirs = _lineage(target), _lineage(source)
+    ours, theirs = lineage(target), lineage(source)
     if ours[0] == theirs[0]:
         return "is"
     return "contains" if ours[0] in theirs else "lies inside" if theirs[0] in ours else None
 
 
-def _lineage(location: Location) -> list[object]:
+def lineage(location: Location) -> list[object]:
     """What identifies a location and each folder above it, whatever links lead there."""
     if is_remote(location):
         url = re.sub(r"^(?:/vsis3/|s3a://)", "s3://", redact(location))

@@ -24,7 +24,7 @@ from rsreg_dask.io.chunks import lazy_array, plan_chunks
 from rsreg_dask.io.files import LocalFile, changed_error, local_version, reading
 from rsreg_dask.io.limits import check_shape
 from rsreg_dask.io.remote import RemoteFile, RemoteObject
-from rsreg_dask.io.storage import StorageOptions, is_remote, redact, with_retries
+from rsreg_dask.io.storage import StorageOptions, is_remote, options_for, redact, with_retries
 
 _MOST_FILES_CHECKED = 20_000
 
@@ -67,7 +67,7 @@ def open_zarr(location: str, variables: Sequence[str], options: StorageOptions) 
 def _open_node(location: str, options: StorageOptions) -> Any:
     if not is_remote(location):
         return zarr.open(zarr.storage.LocalStore(location, read_only=True), mode="r")
-    fresh = {"use_listings_cache": False, **(options or {})}
+    fresh = options_for(location, options)
     return with_retries(lambda: zarr.open(location, mode="r", storage_options=fresh))
 
 

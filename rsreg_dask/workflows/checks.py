@@ -10,7 +10,7 @@ from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.resample import RESAMPLINGS
 from rsreg_dask.io.scene import band_names
 from rsreg_dask.io.storage import Location, redact
-from rsreg_dask.io.target import _lineage as lineage
+from rsreg_dask.io.target import lineage
 
 
 def check_resampling(resampling: str | None) -> None:

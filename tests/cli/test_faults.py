@@ -128,7 +128,7 @@ def test_a_signed_url_is_read_by_range_and_its_signature_is_kept_nowhere(
 
     class Signed(Denying):
         def do_GET(self):
-            if self.path != f"/sen.tif?sig={SECRET}":
+            if self.path != f"/sen.tif?sig={SECRET}" or self.headers["X-Team"] != "maps":
                 return self.send_error(404)
             span = self.headers["Range"]
             first, last = map(int, span[6:].split("-")) if span else (0, len(data) - 1)
@@ -145,6 +145,7 @@ def test_a_signed_url_is_read_by_range_and_its_signature_is_kept_nowhere(
     with web_server(Signed) as site:
         urls = scenes[0], f"{site}/sen.tif?sig={SECRET}"
         options = "--scheduler", cluster.address, *s3_options(s3), "--verbose"
+        options += ("--storage-option=headers.X-Team=maps",)  # each store takes its own options
         done = finish(start("register", *urls, "-o", target, "--save", out / "fit.zarr", *options))
     np.testing.assert_array_equal(open_scene(target, storage_options=s3.options), expected)
     assert len(ranges) > 3
@@ -170,6 +171,31 @@ def test_a_killed_worker_changes_nothing(
         finish(command)
     np.testing.assert_array_equal(open_scene(out / name), expected)
     assert names(out) == [name]
+
+
+def test_a_lost_scheduler_is_a_clean_failure(start, scenes, out, tmp_path):
+    gate = Gate(tmp_path / "gate", "matching", 1)
+    with dask_cluster(tmp_path, 1) as cluster:
+        with cluster.client() as client:
+            client.register_plugin(gate)
+        command = start("register", *scenes, "-o", out / "a.tif", "--scheduler", cluster.address)
+        gate.wait(command)
+    assert "scheduler" in finish(command, 1).json["error"]
+    assert names(out) == []
+
+
+@pytest.mark.parametrize(("command", "name"), [("mosaic", "a.tif"), ("stack", "a.zarr")])
+def test_many_scenes_on_a_cluster_equal_a_local_run(rsreg, cluster, out, tmp_path, command, name):
+    pair = small_pair()
+    paths = save(pair.reference, tmp_path / "ref.tif"), save(pair.sensed, tmp_path / "sen.tif")
+    for folder, options in ("local", ()), ("cluster", ("--scheduler", cluster.address)):
+        (out / folder).mkdir()
+        assert rsreg(command, *paths, *paths, "-o", out / folder / name, *options).status == 0
+    local, remote = (
+        {key: data for key, data in contents(out / folder).items() if not key.endswith(".json")}
+        for folder in ("local", "cluster")
+    )
+    assert local == remote
 
 
 def chunk_files(folder):

@@ -157,6 +157,7 @@ def test_a_scheduler_that_does_not_answer(rsreg, pair, monkeypatch):
     assert failed.stderr.startswith(f"rsreg: Cannot reach the Dask scheduler {address}")
 
 
+@pytest.mark.filterwarnings("always:a library")
 @pytest.mark.parametrize("verbose", [False, True])
 def test_a_crash_shows_no_secret_and_only_on_request_a_traceback(rsreg, pair, monkeypatch, verbose):
     secret = "hunter2" * 2
