@@ -18,7 +18,7 @@ import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 
-from rsreg_dask.base.stretch import Stretch, zero_is_fill
+from rsreg_dask.base.stretch import Stretch, fill_value
 from rsreg_dask.base.values import Overviews
 from rsreg_dask.coarse.verify import NEEDED_EVIDENCE, Rejected, Verified, verify
 from rsreg_dask.features.orientation import shrink
@@ -103,8 +103,8 @@ def read(path: Path) -> np.ndarray:
     warnings.simplefilter("ignore", NotGeoreferencedWarning)
     with rasterio.open(path) as source:
         image = source.read(masked=True, out_dtype="float32")[:3].mean(axis=0).filled(np.nan)
-    if zero_is_fill(image[np.isfinite(image)]):
-        image[image == 0] = np.nan
+    if (fill := fill_value(image[np.isfinite(image)])) is not None:
+        image[image == fill] = np.nan
     return shrink(image.astype(np.float32), max(image.shape) / LONGEST_SIDE)[0]
 
 

@@ -21,6 +21,7 @@ NEEDED_EVIDENCE = 7.0
 
 _LEAST_MATCHES = 12
 _NARROWEST_RADIUS = 3
+_WIDESPREAD = 1 / 3
 _MAJORITY = 0.6
 
 
@@ -68,6 +69,8 @@ def _verify(
     if evidence < NEEDED_EVIDENCE:
         reason = f"too few blocks agree (evidence {evidence:.1f}, {NEEDED_EVIDENCE:g} needed)"
         return Rejected(reason, evidence)
+    if not any(map(_is_convincing, fits)):
+        return Rejected(f"too small a part agrees (evidence {evidence:.1f})", evidence)
     fits = list(dropwhile(lambda fit: fit.evidence < NEEDED_EVIDENCE, fits))
     relief, last = follow_relief(viewer, fits, radius), fits[-1]
     if len(relief.matches) < _LEAST_MATCHES:
@@ -87,7 +90,7 @@ def _verify(
         return Rejected(reason, evidence)
     if last.agrees.sum() < _MAJORITY * last.blocks.tested:
         masked = without_shared_fill(viewer, last.matrix)
-        if masked and _strongest(grow(masked, last.matrix, radius, rng)) < NEEDED_EVIDENCE:
+        if masked and not any(map(_is_convincing, grow(masked, last.matrix, radius, rng))):
             return Rejected(
                 "only the outline of a flat fill agrees; declare it as nodata", evidence
             )
@@ -97,6 +100,12 @@ def _verify(
         return Rejected(reason, evidence, final=True)
     warp = relief.as_warp(last.overlap, Window.of_shape(overviews.reference.shape))
     return Verified(warp, relief.matches, evidence)
+
+
+def _is_convincing(fit: Fit) -> bool:
+    """One like object, such as a stadium or a plaza, is no accident of chance, and yet no match."""
+    widespread = fit.agrees.sum() >= _WIDESPREAD * fit.blocks.tested
+    return fit.evidence >= (1 if widespread else 2) * NEEDED_EVIDENCE
 
 
 def _strongest(fits: list[Fit]) -> float:
