@@ -11,7 +11,7 @@ from rsreg_dask.cli.running import computing
 
 def demo(
     folder: Annotated[
-        str, typer.Argument(metavar="[FOLDER]", help="Where the files go.")
+        str, typer.Argument(metavar="FOLDER", help="Where the files go.")
     ] = "rsreg-demo",
     *,
     size: Annotated[

@@ -19,7 +19,7 @@ from rsreg_dask.cli.printing import Printer, quality_line
 from rsreg_dask.cli.running import EXIT_STATUS, computing
 from rsreg_dask.errors import InputError
 
-_Sensed = Annotated[list[str], argument("SENSED...", "The scenes to align with it.")]
+_Sensed = Annotated[list[str], argument("SENSED", "The scenes to align with it.")]
 
 
 def mosaic(
