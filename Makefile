@@ -24,9 +24,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable .
+	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# pip can backtrack for many minutes between the boto3 of the S3 test server and that of s3fs.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --upgrade uv
+	$(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python $(INSTALL_OPTIONS) --editable ".[$*]"
 	touch $@

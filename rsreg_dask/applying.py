@@ -33,7 +33,7 @@ def apply_fit(
     nodata: float | None,
     storage_options: dict[str, Any] | None,
 ) -> xr.DataArray:
-    method = _method(fit, scene, resampling)
+    method = resampling_for(fit, scene, resampling)
     to_scene = _sensed_to_scene(fit.sensed.grid, scene)
     output, to_reference = _output_grid(fit, grid_of(scene), to_scene, grid, storage_options)
     mapping = Mapping.of(to_reference, fit.correction, fit.prior, to_scene)
@@ -41,8 +41,8 @@ def apply_fit(
     # An alpha band marks the empty pixels itself, and leaves every colour free.
     by_alpha = "alpha" in scene.attrs.get("colorinterp", ()) and "valid" in scene.coords
     by_alpha = by_alpha and nodata is None and source_nodata is None
-    fill = 0 if by_alpha else _fill(scene, nodata, source_nodata, method)
-    footprint = _footprint(mapping, Window.of_shape(output.shape), Window.of_shape(scene.shape))
+    fill = 0 if by_alpha else fill_for(scene, nodata, source_nodata, method)
+    footprint = footprint_of(mapping, Window.of_shape(output.shape), Window.of_shape(scene.shape))
     resampler = Resampler(method, source_nodata, fill, footprint, keep_off_fill=not by_alpha)
     valid = da.asarray(scene["valid"].data) if "valid" in scene.coords else None
     data = resample(scene.data, valid, mapping, output.shape, resampler)
@@ -50,8 +50,8 @@ def apply_fit(
     attrs = _lasting_attrs(scene) | {"resampling": method}
     if by_alpha:
         valid = data[list(scene.attrs["colorinterp"]).index("alpha")] > 0
-        return _like(scene, fit, build_scene(data, output, attrs, valid))
-    return _like(scene, fit, build_scene(data, output, attrs | {"_FillValue": fill}))
+        return labelled_like(scene, fit, build_scene(data, output, attrs, valid))
+    return labelled_like(scene, fit, build_scene(data, output, attrs | {"_FillValue": fill}))
 
 
 def relocate(fit: Fit, scene: xr.DataArray) -> xr.DataArray:
@@ -83,7 +83,7 @@ def relocate(fit: Fit, scene: xr.DataArray) -> xr.DataArray:
     valid = scene["valid"].data if "valid" in scene.coords else None
     attrs = _lasting_attrs(scene) | {"relocation_rmse": errors[best]}
     grid = Grid.from_matrix(own.shape, candidates[best], frame.crs)
-    return _like(scene, fit, build_scene(scene.data, grid, attrs, valid))
+    return labelled_like(scene, fit, build_scene(scene.data, grid, attrs, valid))
 
 
 def _lasting_attrs(scene: xr.DataArray) -> dict[str, Any]:
@@ -94,7 +94,7 @@ def _lasting_attrs(scene: xr.DataArray) -> dict[str, Any]:
     }
 
 
-def _like(scene: xr.DataArray, fit: Fit, result: xr.DataArray) -> xr.DataArray:
+def labelled_like(scene: xr.DataArray, fit: Fit, result: xr.DataArray) -> xr.DataArray:
     """The result with the scene's name and band labels, and the inputs that it must not replace."""
     labels = {
         name: coordinate.variable
@@ -107,7 +107,7 @@ def _like(scene: xr.DataArray, fit: Fit, result: xr.DataArray) -> xr.DataArray:
     return result
 
 
-def _method(fit: Fit, scene: xr.DataArray, chosen: Resampling | None) -> Resampling:
+def resampling_for(fit: Fit, scene: xr.DataArray, chosen: Resampling | None) -> Resampling:
     if chosen is None:
         classes = "colormap" in scene.attrs or "flag_values" in scene.attrs
         classes = classes or scene.attrs.get("resampling") == "nearest"
@@ -197,7 +197,7 @@ def _source_nodata(fit: Fit, scene: xr.DataArray, method: Resampling) -> float |
     return storable_nodata(declared, scene.dtype)
 
 
-def _fill(
+def fill_for(
     scene: xr.DataArray, chosen: float | None, own: float | None, method: Resampling
 ) -> float:
     dtype = scene.dtype
@@ -214,7 +214,7 @@ def _fill(
     return int(limits.max if method == "nearest" and dtype.kind == "u" else limits.min)
 
 
-def _footprint(mapping: Mapping, output: Window, source: Window) -> tuple[float, float]:
+def footprint_of(mapping: Mapping, output: Window, source: Window) -> tuple[float, float]:
     """The width and height, in source pixels, of a typical output pixel."""
     covered = output & mapping.preimage(source, near=output)
     jacobian = mapping.jacobian((covered if covered.area else output).lattice(7))

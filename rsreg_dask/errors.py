@@ -9,6 +9,10 @@ class InputError(RsregError):
     """An input, a setting or a target cannot be used as given."""
 
 
+class NothingSharedError(InputError):
+    """The scenes are sound, but they do not overlap, or not with valid pixels."""
+
+
 class NoMatchError(RsregError):
     """The scenes could not be aligned reliably."""
 

@@ -16,15 +16,11 @@ from rsreg_dask.geometry.window import Window
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Points of one image: `(N, 2)` positions, `(N,)` strengths and, maybe, `(N, D)` descriptors.
-
-    `response` is the image that the detector worked on, for matchers that compare its patches.
-    """
+    """Points of one image: `(N, 2)` positions, `(N,)` strengths and, maybe, `(N, D)` descriptors."""
 
     xy: np.ndarray
     strength: np.ndarray
     descriptors: np.ndarray | None = None
-    response: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.xy)

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rsreg_dask.base.stage import Filter
 from rsreg_dask.base.values import Matches
@@ -25,6 +26,7 @@ log = logging.getLogger("rsreg_dask")
 
 _FEWEST_POINTS = 6
 _REACH = 4.0, 160.0
+_GAP = 64  # overview pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,9 @@ def estimate(problem: Problem, pipeline: Pipeline, given: Matches | None = None)
     kept = matches[rejected_by == ""]
     log.info("%d of %d control points kept", len(kept), len(matches))
 
-    correction, held_out = pipeline.model.fit(kept, extent), None
+    guiding = verified if pipeline.matcher.follows_relief else Matches.empty()
+    fillers = _in_gaps(guiding, kept, _GAP * placement.factor / pair.factor)
+    correction, held_out = pipeline.model.fit(Matches.concatenate([kept, fillers]), extent), None
     if pipeline.refinement is None:
         support = support_of_points(kept.reference, extent, EVIDENCE_CELL)
     else:
@@ -96,6 +100,11 @@ def _reach(guide: Warp, verified: Matches, overview_pixel: float) -> float:
     """How far the guide may be off: what the overviews saw it miss, and what they cannot see."""
     seen = np.percentile(np.hypot(*misses(guide, verified).T), 98) if len(verified) else 0
     return float(np.clip(1.5 * seen + 1.5 * overview_pixel + 2, *_REACH))
+
+
+def _in_gaps(verified: Matches, kept: Matches, gap: float) -> Matches:
+    """The overviews' matches where the tiles found none, as where only broad shapes are shared."""
+    return verified[KDTree(kept.reference).query(verified.reference)[0] > gap]
 
 
 def _filter(matches: Matches, filters: tuple[Filter, ...]) -> np.ndarray:

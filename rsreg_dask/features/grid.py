@@ -12,16 +12,18 @@ from rsreg_dask.base.values import Features
 class GridPoints(Detector):
     """A square lattice over the valid pixels.
 
-    Points lie `spacing` pixels apart, or further where a scene would else get over `most_points`.
+    Points lie `spacing` pixels apart. Where a scene would get over `most_points`, they spread
+    to as much as twice that.
     """
 
     name = "grid"
 
     spacing: int = Field(default=16, ge=4, le=1024)
-    most_points: int = Field(default=25_000, ge=16, le=1_000_000)
+    most_points: int = Field(default=10_000, ge=16, le=1_000_000)
 
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
-        spacing = max(self.spacing, math.sqrt(scene_pixels / self.most_points))
+        spread = math.sqrt(scene_pixels / self.most_points)
+        spacing = min(max(spread, self.spacing), 2 * self.spacing)
         xy = lattice(image.shape, spacing)
         xy = xy[np.isfinite(image[xy[:, 1], xy[:, 0]])]
         return Features(xy.astype(float), np.ones(len(xy)))

@@ -62,7 +62,7 @@ def _write_parts(scene: xr.DataArray, writer: BlockWriter) -> list[Part]:
                 len(columns[column]),
                 *below,
             )
-    return run_tasks(list(tasks.values()), arrays, "Writing").parts
+    return run_tasks(list(tasks.values()), arrays, "writing").parts
 
 
 def _pairs(finer: int, coarser: int) -> list[list[int]]:

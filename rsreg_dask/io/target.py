@@ -146,7 +146,7 @@ def _check_workers(folder: Folder) -> None:
         # A worker that has just died is the scheduler's concern.
         faults = {key: fault for key, fault in faults.items() if not isinstance(fault, OSError)}
         if not faults:  # an adaptive cluster starts its first worker for a task
-            (fault,) = compute(dask.delayed(_fault)(folder, name), step="Waiting for a worker")
+            (fault,) = compute(dask.delayed(_fault)(folder, name), step="waiting for a worker")
             faults = {"that has just started": fault}
     for worker, fault in faults.items():
         if fault is not None:

@@ -99,7 +99,7 @@ def _as_cube(array: xr.DataArray) -> xr.DataArray:
     coords = {name: coord.variable for name, coord in first.coords.items() if name != "valid"}
     dated = {name: one.variable for name, one in array.coords.items() if one.dims == ("time",)}
     if any(one.chunks for one in dated.values()):
-        (dated,) = compute(dated, step="Describing the dates")
+        (dated,) = compute(dated, step="describing the dates")
     for name, one in dated.items():
         # Zarr 3 has specified strings of variable length only.
         values = one.values.astype(object) if one.dtype.kind == "U" else one.values

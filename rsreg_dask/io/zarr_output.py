@@ -143,7 +143,7 @@ def _write_chunks(
             tasks.append(Task(key, _store_block, folder, variables, place, *blocks))
     if tasks:
         done = Task(f"zarr-done-{token}", _nothing, *(task.ref() for task in tasks))
-        run_tasks([*tasks, done], arrays, "Writing")
+        run_tasks([*tasks, done], arrays, "writing")
     return expected
 
 

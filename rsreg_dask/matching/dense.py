@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from rsreg_dask.base.stage import Detector, Matcher
 from rsreg_dask.base.values import Matches, TilePair
 from rsreg_dask.features.grid import lattice
-from rsreg_dask.features.orientation import OrientationPyramid, orientation_field, shrink
+from rsreg_dask.features.orientation import OrientationPyramid, orientation_field
 from rsreg_dask.filters.coherent import coherent
 from rsreg_dask.geometry.warp import project
 from rsreg_dask.matching.dense_blocks import Peaks, match_blocks
@@ -22,15 +22,15 @@ _GUIDE_BLOCK = 24
 _BRIDGE_BLOCK = 20
 _LEAST_GAP = 0.1  # of the tile; smaller gaps are left to interpolation
 _GUIDE_DISTINCTNESS = 0.1
-_SPARSE = 48  # px between points, beyond which matching at half resolution loses little
+_MOST_PIXELS, _MOST_REDUCTION = 2**24, 4
 _SMALLEST_LEVEL = 32
 
 
 class DenseMatcher(Matcher):
     """Finds a block around each point by the correlation of orientation fields.
 
-    `block` is its side in pixels; where points lie far apart, as on a large scene, blocks are
-    matched at half resolution and so cover twice that. A match is dropped unless its peak exceeds
+    `block` is its side in pixels. A scene of over 16 megapixels is matched at a half or a quarter
+    of its resolution, so that a block covers more. A match is dropped unless its peak exceeds
     every other by the share `distinctness`, which is also its score.
     """
 
@@ -40,6 +40,12 @@ class DenseMatcher(Matcher):
     block: int = Field(default=32, ge=12, le=128, multiple_of=2)
     distinctness: float = Field(default=0.15, ge=0, lt=1)
 
+    def reduction(self, scene_pixels: int) -> int:
+        factor = 1
+        while scene_pixels > _MOST_PIXELS * factor**2 and factor < _MOST_REDUCTION:
+            factor *= 2
+        return factor
+
     def margin(self, reach: float) -> int:
         return int(reach) + self.block
 
@@ -47,21 +53,15 @@ class DenseMatcher(Matcher):
         xy = detector.detect(tile.reference, tile.scene_pixels).xy
         if len(xy) == 0:
             return Matches.empty()
-        sparse = np.count_nonzero(np.isfinite(tile.reference)) > _SPARSE**2 * len(xy)
-        factor = 2 if sparse and min(tile.reference.shape) >= 8 * self.block else 1
-        (reference, to_tile), (sensed, _) = (
-            shrink(image, factor) for image in (tile.reference, tile.sensed)
+        pyramids = OrientationPyramid(tile.reference), OrientationPyramid(tile.sensed)
+        flow, radius = _guide(pyramids, tile.reach)
+        peaks = _match_level(
+            pyramids, flow, 1, xy[tile.core.grown(1).holds(xy)], self.block, radius
         )
-        pyramids = OrientationPyramid(reference), OrientationPyramid(sensed)
-        flow, radius = _guide(pyramids, tile.reach / factor)
-        xy = xy[tile.core.grown(factor).holds(xy)] / factor
-        peaks = _match_level(pyramids, flow, 1, xy, self.block, radius)
-        near = np.hypot(*peaks.offset.T) <= tile.reach / factor + 1
+        near = np.hypot(*peaks.offset.T) <= tile.reach + 1
         peaks = peaks[near & (peaks.distinctness > self.distinctness)]
-        if not sparse:
-            peaks = self._bridge_gaps(pyramids, flow, peaks)
-        start, end = project(to_tile, peaks.xy), project(to_tile, peaks.xy + peaks.offset)
-        return Matches(start, end, peaks.distinctness)
+        peaks = self._bridge_gaps(pyramids, flow, peaks)
+        return Matches(peaks.xy, peaks.xy + peaks.offset, peaks.distinctness)
 
     def _bridge_gaps(self, pyramids: Pyramids, flow: Flow | None, peaks: Peaks) -> Peaks:
         """Where fine detail repeats or has changed, as on terraces, its grain may still match."""

@@ -114,11 +114,28 @@ def _channel_sums(
     samples = pixels * 4 * np.pi * _WINDOW**2 / _PIXELS_PER_SAMPLE
     shared = np.maximum(rho**2 - _CHANCE / (samples + 1), 0)
     contrast = np.sqrt(rr * ss) / np.maximum(pixels, 1e-3) + 1e-3
-    weight = np.sqrt(shared) / (1 + _PERFECT - shared) / contrast
-    weighted = (
-        np.concatenate([sums[6:] * np.sqrt(shared) * slope, sums[4:6] * np.sign(rho)]) * weight
-    )
+    weight = 1 / (1 + _PERFECT - shared) / contrast
+    (a, b), (c, d) = _directional_rho(sums[6:9], sums[9:]) * np.sqrt(shared) / (np.abs(rho) + 1e-9)
+    x, y, xx, xy, yy = sums[4:9] * weight
+    precision = [
+        a * a * xx + 2 * a * b * xy + b * b * yy,
+        a * c * xx + (a * d + b * c) * xy + b * d * yy,
+        c * c * xx + 2 * c * d * xy + d * d * yy,
+    ]
+    weighted = np.array([*(slope * each for each in precision), a * x + b * y, c * x + d * y])
     return weighted, float((shared * sums[3]).sum() / max(sums[3].sum(), 1))
+
+
+def _directional_rho(own: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """`(2, 2, rows, columns)`: the gradients' cross tensor over their own tensor.
+
+    Along furrows and roads the gradients are mere noise, however well the images correlate.
+    """
+    (xx, xy, yy), (cxx, cxy, cyy) = ([_blur(a, _WINDOW) for a in each] for each in (own, cross))
+    ridge = 0.02 * (xx + yy) + 1e-9
+    xx, yy = xx + ridge, yy + ridge
+    rows = [[x * yy - y * xy, y * xx - x * xy] for x, y in ((cxx, cxy), (cxy, cyy))]
+    return np.array(rows) / (xx * yy - xy * xy)
 
 
 def _calibrated(evidence: Evidence) -> Evidence:
@@ -143,10 +160,10 @@ def _blur(layer: np.ndarray, sigma: float) -> np.ndarray:
 
 @compiled
 def _cell_sums(reference: np.ndarray, sensed: np.ndarray, clear: np.ndarray) -> np.ndarray:
-    """Per cell: rr, ss, rs, the pixel count, (r grad s - s grad r) / 2, and the mean tensor."""
+    """Per cell: rr, ss, rs, the pixel count, (r grad s - s grad r) / 2; own and cross tensors."""
     rows, columns = reference.shape
-    sums = np.zeros((9, -(-rows // CELL), -(-columns // CELL)), np.float32)
-    terms = np.zeros((9, CELL * sums.shape[2]), np.float32)
+    sums = np.zeros((12, -(-rows // CELL), -(-columns // CELL)), np.float32)
+    terms = np.zeros((12, CELL * sums.shape[2]), np.float32)
     a, b = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
     ax, ay, bx, by, used = a.copy(), a.copy(), a.copy(), a.copy(), a.copy()
     quarter, eighth = np.float32(1 / 4), np.float32(1 / 8)
@@ -168,7 +185,10 @@ def _cell_sums(reference: np.ndarray, sensed: np.ndarray, clear: np.ndarray) -> 
             _add_products(terms[6], ax, ax, bx, bx, eighth, eighth)
             _add_products(terms[7], ax, ay, bx, by, eighth, eighth)
             _add_products(terms[8], ay, ay, by, by, eighth, eighth)
-        for k in range(9):
+            _add_products(terms[9], ax, bx, ax, bx, eighth, eighth)
+            _add_products(terms[10], ax, by, ay, bx, eighth, eighth)
+            _add_products(terms[11], ay, by, ay, by, eighth, eighth)
+        for k in range(12):
             for column in range(sums.shape[2]):
                 total = np.float32(0)
                 for x in range(CELL):

@@ -12,7 +12,7 @@ from rsreg_dask.base.stage import CoarseSearch
 from rsreg_dask.base.stretch import Stretch
 from rsreg_dask.base.values import Matches, Overviews
 from rsreg_dask.coarse.cascade import find_start
-from rsreg_dask.errors import InputError, NoMatchError
+from rsreg_dask.errors import InputError, NoMatchError, NothingSharedError
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.mapping import Mapping, reduction_for
 from rsreg_dask.geometry.warp import Warp, enlargement, project, translation
@@ -165,7 +165,7 @@ def _scopes(problem: Problem, margin: float | None) -> Iterator[_Scope]:
     slack = math.ceil(problem.max_shift or 0)
     overlap = region & footprint.grown(slack)
     if overlap.area == 0:
-        raise InputError(
+        raise NothingSharedError(
             f"By their georeferencing, {problem.labels[0]} and {problem.labels[1]} do not "
             "overlap. Check that they show one place and that each has the right CRS. If the "
             "georeferencing is wrong, use --ignore-georeferencing (ignore_georeferencing=True)."
@@ -244,7 +244,7 @@ def _texture(overviews: Overviews, start: Warp, scope: _Scope) -> Cells:
 
 def _band(plane: Plane, found: Survey, label: str, logarithmic: bool) -> Band:
     if len(found.sample) == 0:
-        raise InputError(
+        raise NothingSharedError(
             f"There is no valid pixel in {label} where the scenes overlap: all are nodata or "
             "masked. Check the band, the nodata value and the mask."
         )

@@ -2,17 +2,14 @@
 
 from typing import Literal
 
-from rsreg_dask.errors import InputError, NoMatchError, RsregError
+from rsreg_dask.errors import InputError, NoMatchError, NothingSharedError, RsregError
 
 Kind = Literal["bad-input", "no-match", "failed", "interrupted"]
-
-_NOTHING_SHARED = "do not overlap", "no valid pixel"
 
 
 def is_unmatchable(error: BaseException) -> bool:
     """Whether sound scenes offer no match. A read error, by contrast, must stop a whole run."""
-    empty = isinstance(error, InputError) and any(words in str(error) for words in _NOTHING_SHARED)
-    return empty or isinstance(error, NoMatchError)
+    return isinstance(error, NoMatchError | NothingSharedError)
 
 
 def explain(error: BaseException) -> tuple[Kind, str]:

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rsreg_dask.applying import _fill, _footprint, _like, _method
+from rsreg_dask.applying import fill_for, footprint_of, labelled_like, resampling_for
 from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.resample import Resampler, Resampling
@@ -89,7 +89,7 @@ def build_mosaic(
     links = chain(inputs, names, matching)
 
     first, own = inputs[0], Window.of_shape(inputs[0].grid.shape)
-    method = _method(links[0].fit, first.scene, resampling)
+    method = resampling_for(links[0].fit, first.scene, resampling)
     union = Window.around(np.vstack([own.corners, *(link.footprint.corners for link in links)]))
     nodata = [_nodata(number, each, links) for number, each in enumerate(inputs)]
     layers = [_layer(first, nodata[0], Mapping.of(np.eye(3)), own, union, "nearest")]
@@ -97,7 +97,7 @@ def build_mosaic(
         layers.append(_layer(scene, value, link.mapping, link.footprint, union, method))
 
     declared = next((value for value in nodata if value is not None), None)
-    fill = _fill(first.scene.astype(dtype), None, declared, method)
+    fill = fill_for(first.scene.astype(dtype), None, declared, method)
     data = blend(
         layers, union.shape, Blend(0 if method == "nearest" else int(feather), dtype, fill)
     )
@@ -108,7 +108,7 @@ def build_mosaic(
         "registration_rmse": tuple(link.fit.quality.rmse for link in links),
     }
     grid = first.grid.subgrid(union.shape, (union.left, union.top))
-    result = _like(first.scene, links[0].fit, build_scene(data, grid, attrs))
+    result = labelled_like(first.scene, links[0].fit, build_scene(data, grid, attrs))
     result.encoding["inputs"] = matching.locations(inputs)
     return result, links
 
@@ -135,7 +135,7 @@ def _layer(
     # Chunks that line up with the mosaic's are each needed by one task.
     window = replace(part, left=part.left // CHUNK * CHUNK, top=part.top // CHUNK * CHUNK)
     mapping = Mapping.of(translation(union.origin + window.origin), *mapping.steps)
-    size = _footprint(mapping, Window.of_shape(window.shape), Window.of_shape(scene.grid.shape))
+    size = footprint_of(mapping, Window.of_shape(window.shape), Window.of_shape(scene.grid.shape))
     pixels = scene.scene.data.astype(np.result_type(scene.scene.dtype, np.float32))
     valid = da.asarray(scene.scene["valid"].data) if "valid" in scene.scene.coords else None
     resampler = Resampler(method, nodata, np.nan, size)
