@@ -107,9 +107,8 @@ def workers(folder: Path, work: Path) -> None:
             rsreg.register(small.reference, small.sensed).apply().compute()
             with timed(seconds, str(count)):
                 job(folder, work)
-    print(
-        f"one worker {seconds['1']:.1f} s, two {seconds['2']:.1f} s: {seconds['1'] / seconds['2']:.2f} times as fast"
-    )
+    one, two = seconds.values()
+    print(f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
 
 
 def graph() -> None:

@@ -16,7 +16,7 @@ from rsreg_dask.geometry.window import Window
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Points of one image: `(N, 2)` positions, `(N,)` strengths and, maybe, `(N, D)` descriptors."""
+    """Points of one image: `(N, 2)` positions, `(N,)` strengths, maybe `(N, D)` descriptors."""
 
     xy: np.ndarray
     strength: np.ndarray

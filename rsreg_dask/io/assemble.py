@@ -62,7 +62,7 @@ def _run(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list
     name = f"assemble-{uuid.uuid4().hex}"
     tasks = [Task((name, index), function, *call) for index, call in enumerate(calls)]
     results = Task(name, list, List(*(task.ref() for task in tasks)))
-    return run_tasks([*tasks, results], [], "Assembling")
+    return run_tasks([*tasks, results], [], "assembling")
 
 
 def _read(folder: Folder, piece: Sequence[Span]) -> bytes:

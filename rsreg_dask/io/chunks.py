@@ -1,5 +1,6 @@
 """How a scene is cut into chunks, and the Dask array that reads them."""
 
+import functools
 import itertools
 import math
 import uuid
@@ -10,6 +11,7 @@ import numpy as np
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.io import limits
+from rsreg_dask.io.chunk_cache import cached
 
 SIDE = 1024
 _LARGEST_CHUNK = 64 * 2**20  # bytes, unless one block is larger
@@ -52,14 +54,25 @@ def plan_chunks(
     return chunks
 
 
-def lazy_array(reader: Reader, chunks: tuple[int, ...], token: str) -> da.Array:
-    """One blockwise layer, whose size does not grow with the number of chunks."""
+def lazy_array(
+    reader: Reader, chunks: tuple[int, ...], token: str, *, cache: bool = True
+) -> da.Array:
+    """One blockwise layer, whose size does not grow with the number of chunks.
+
+    `cache` is safe only if `token` changes whenever a pixel does.
+    """
     slices = da.core.ArraySliceDep(da.core.normalize_chunks(chunks, reader.shape))
     axes = tuple(range(len(chunks)))
     name = f"read-{token}"
-    layer = da.core.core_blockwise(reader.read, name, axes, slices, axes, numblocks={})
+    read = functools.partial(_read_through_cache, reader, token) if cache else reader.read
+    layer = da.core.core_blockwise(read, name, axes, slices, axes, numblocks={})
     graph = da.core.HighLevelGraph.from_collections(name, layer)
     return da.Array(graph, name, slices.chunks, meta=np.empty((0,) * len(axes), reader.dtype))
+
+
+def _read_through_cache(reader: Reader, token: str, index: tuple[slice, ...]) -> np.ndarray:
+    key = token, *((part.start, part.stop) for part in index)
+    return cached(key, lambda: reader.read(index))
 
 
 def in_memory(array: np.ndarray) -> da.Array:

@@ -17,8 +17,8 @@ def solve_in_place(band: np.ndarray, right: np.ndarray) -> float | None:
     Row i of `band` holds the matrix's row i from the diagonal on, and is overwritten. So is
     `right`, with the solution. Both are C-ordered float64.
     """
-    assert band.dtype == right.dtype == np.float64 and len(band) == len(right)
-    assert band.flags.c_contiguous and right.flags.c_contiguous
+    assert all(each.dtype == np.float64 and each.flags.c_contiguous for each in (band, right))
+    assert len(band) == len(right)
     size, width = band.shape
     n, diagonals, one, stride, status = map(ctypes.c_int, (size, width - 1, 1, width, 0))
     at = ctypes.byref

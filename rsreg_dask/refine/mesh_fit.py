@@ -13,7 +13,7 @@ SPACINGS = (64, 32, 16)
 
 _CUTOFFS = 30 * 1.35 ** np.arange(17)  # px: the wavelengths from which the mesh follows the cells
 _NODES_PER_WAVE = 2.5
-_MOST_PATTERN = 1.6  # noise alone gives a little over 1
+_MOST_PATTERN = 3.0  # noise alone gives 1 to 2
 _LOWEST_ORDER = 2
 # In -2 log likelihood per cell. Errors that neighbouring cells share look like rough relief.
 _GAIN_FOR_FINER, _GAIN_FOR_ROUGHER = 0.003, 0.015
@@ -53,11 +53,9 @@ class MeshFit:
             return None
         # Detail that this mesh cannot hold leaves no trace in its best cutoff, only in its misses.
         shortest = _shortest_cutoff(best.spacing)
-        if best.cutoff > shortest and self._pattern_in_misses(best) < _MOST_PATTERN:
+        if best.cutoff >= shortest and self._pattern_in_misses(best) < _MOST_PATTERN:
             return None
         finer = replace(best, spacing=best.spacing // 2, cutoff=min(best.cutoff, shortest))
-        if best.cutoff >= shortest and not self._gains(finer, best, _GAIN_FOR_FINER / 4):
-            return None  # spares the search on the costlier mesh
         finer = self._best_cutoff(finer)
         outgrown = best.cutoff < shortest - 1
         return finer if outgrown or self._gains(finer, best, _GAIN_FOR_FINER) else None

@@ -56,7 +56,7 @@ class MeshOis(Refinement):
             smoothness = fit.likeliest(smoothness)
             before, mesh = mesh, fit.mesh(smoothness)
             change = mesh.on_grid(left.xs, left.ys) - before.on_grid(left.xs, left.ys)
-            if _largest(change[:, support >= 0.5]) < _SETTLED:
+            if _largest(change, left) < _SETTLED:
                 break
         return RefinedTile(mesh, support, _held_out(evidence, window, anchor, smoothness))
 
@@ -73,7 +73,7 @@ def _approach(tile: RefinementTile, window: Window) -> Mesh:
             around = measure(reference, sensed, step, oriented=False)[0].smoothed(1.0)
             change = around.solved(ridge=(0.2 * step) ** -2)
             mesh = replace(mesh, coefficients=mesh.coefficients + _at_nodes(change, around, mesh))
-            if _largest(change) < _SETTLED * step:
+            if _largest(change, around) < _SETTLED * step:
                 break
     return mesh
 
@@ -87,9 +87,11 @@ def _at_nodes(field: np.ndarray, cells: Evidence, mesh: Mesh) -> np.ndarray:
     return np.array([cv2.remap(part, *where, cv2.INTER_LINEAR) for part in field])
 
 
-def _largest(change: np.ndarray) -> float:
-    """The size of the change where it is largest, a few stray cells aside."""
-    return float(np.percentile(np.hypot(*change), 99))
+def _largest(change: np.ndarray, evidence: Evidence) -> float:
+    """The change, as far as the pixels can see it, where it is largest; a few cells aside."""
+    strength = evidence.precision[0] + evidence.precision[2]
+    seen = (change * evidence.times(change)).sum(axis=0) / (strength + 0.1 * strength.mean() + 1e-9)
+    return float(np.sqrt(max(2 * np.percentile(seen, 99), 0)))
 
 
 def _support(evidence: Evidence) -> np.ndarray:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -19,6 +20,11 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _keep_freed_memory() -> None:
+    """Once it has seen a block this large freed, glibc reuses smaller ones without page faults."""
+    np.empty(31 * 2**20, np.uint8)
+
+
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Hold OpenCV and BLAS to one thread in this process, until the last holder leaves."""
@@ -27,6 +33,7 @@ def single_threaded() -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
+            _keep_freed_memory()
             _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
             _restore.callback(cv2.setNumThreads, cv2.getNumThreads())
             cv2.setNumThreads(1)

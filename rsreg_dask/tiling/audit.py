@@ -32,10 +32,10 @@ class Audit:
 def audit(pair: Pair, correction: Warp, extent: Window, points: np.ndarray) -> Audit:
     """Audit a small scene whole, and a large one on tiles spread among its control points."""
     cores = cut_into_cores(extent, _SIDE)
-    if len(cores) > _MOST_TILES:
-        cores = _spread(cores, points)
+    if len(cores) > 3 * _MOST_TILES:
+        cores = _spread(extent, points)
     stretches = pair.reference.stretch, pair.sensed.stretch
-    work = partial(_audit, stretches=stretches, most_points=max(_POINTS // len(cores), 64))
+    work = partial(_audit, stretches=stretches, most_points=max(_POINTS // len(cores), 48))
     found = pair.map_tiles(work, cores, correction, extent=extent, step="checking")
     results = [result for result in found if result is not None]
     offsets = np.concatenate([np.empty(0), *(offsets for offsets, _ in results)])
@@ -52,19 +52,24 @@ def likeness(pair: Pair, correction: Warp, cores: Sequence[Window]) -> Likeness:
     return sum((result for result in found if result is not None), Likeness.none())
 
 
-def _spread(cores: list[Window], points: np.ndarray) -> list[Window]:
-    """Cores near control points, each as far as possible from those before it."""
-    centres = np.array([core.centre for core in cores])
+def _spread(extent: Window, points: np.ndarray) -> list[Window]:
+    """Tiles near control points, each as far as possible from those before it.
+
+    Each lies in the middle of a usual chunk, so that it reads no other.
+    """
     candidates = points[:: max(len(points) // 2000, 1)]
     # The outermost points lie in tiles that are mostly collar.
     candidates = candidates + 0.1 * (candidates.mean(axis=0) - candidates)
-    nearest, chosen = np.full(len(candidates), np.inf), set()
-    point = candidates.mean(axis=0)
+    nearest, point = np.full(len(candidates), np.inf), candidates.mean(axis=0)
+    tiles = {}
     for _ in range(_MOST_TILES):
-        chosen.add(int(np.hypot(*(centres - point).T).argmin()))
+        middle = _SIDE * (2 * (point // (2 * _SIDE)) + 1)
+        first, last = extent.corners[[0, 3]] + np.array([[_SIDE / 2], [-_SIDE / 2]])
+        x, y = (np.minimum(np.maximum(middle, first), last) - _SIDE / 2).astype(int).tolist()
+        tiles[x, y] = Window(x, y, x + _SIDE, y + _SIDE) & extent
         nearest = np.minimum(nearest, np.hypot(*(candidates - point).T))
         point = candidates[nearest.argmax()]
-    return [cores[number] for number in sorted(chosen)]
+    return list(tiles.values())
 
 
 def _likeness(

@@ -17,6 +17,7 @@ from rsreg_dask.geometry.window import Window
 from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, array_of, task
 
 _CHUNK = 1024
+_MOST_SMALL_CHUNKS = 2000  # beyond that many, the graph costs more than the cache misses
 _MOST_SOURCE_SIDE = 4096
 _MOST_CHUNK_BYTES = 2**25
 
@@ -29,7 +30,7 @@ def resample(
     resampler: Resampler,
 ) -> da.Array:
     """`(band, y, x)` pixels on a grid of `shape`; `mapping` leads from that grid to `source`."""
-    side = _CHUNK
+    side = _chunk_side(shape)
     while side > 32 and side * max(resampler.footprint) > _MOST_SOURCE_SIDE:
         side //= 2
     touched = (side * max(*resampler.footprint, 1)) ** 2 * source.dtype.itemsize
@@ -87,8 +88,13 @@ def cell_field(cells: Cells, shape: tuple[int, int]) -> da.Array:
 def _generated(
     name: str, bands: int, shape: tuple[int, int], chunk: Callable[[Window], tuple]
 ) -> da.Array:
-    layer = {(name, 0, i, j): chunk(window) for (i, j), window in _chunk_windows(shape, _CHUNK)}
-    return array_of(name, layer, [], ((bands,), *_chunks(shape, _CHUNK)), np.float32)
+    side = _chunk_side(shape)
+    layer = {(name, 0, i, j): chunk(window) for (i, j), window in _chunk_windows(shape, side)}
+    return array_of(name, layer, [], ((bands,), *_chunks(shape, side)), np.float32)
+
+
+def _chunk_side(shape: tuple[int, int]) -> int:
+    return _CHUNK * (2 if shape[0] * shape[1] > _MOST_SMALL_CHUNKS * _CHUNK**2 else 1)
 
 
 def _chunks(shape: tuple[int, int], side: int) -> tuple[tuple[int, ...], ...]:
