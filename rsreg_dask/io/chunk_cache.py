@@ -22,13 +22,15 @@ _chunks: OrderedDict[Hashable, np.ndarray] = OrderedDict()
 _bytes_held = 0
 
 
-def cached(key: Hashable, read: Callable[[], np.ndarray]) -> np.ndarray:
+def cached(
+    key: Hashable, read: Callable[[], np.ndarray], is_current: Callable[[], bool]
+) -> np.ndarray:
     """What `read` gives, as an array that the caller may change. `key` names the file's version."""
     global _bytes_held
     with _lock:
         if (chunk := _chunks.get(key)) is not None:
             _chunks.move_to_end(key)
-    if chunk is None:
+    if chunk is None or not is_current():
         chunk, capacity = read(), _capacity()
         with _lock:
             if key not in _chunks:

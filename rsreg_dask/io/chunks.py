@@ -12,6 +12,7 @@ import numpy as np
 from rsreg_dask.errors import InputError
 from rsreg_dask.io import limits
 from rsreg_dask.io.chunk_cache import cached
+from rsreg_dask.io.files import RasterFile
 
 SIDE = 1024
 _LARGEST_CHUNK = 64 * 2**20  # bytes, unless one block is larger
@@ -55,24 +56,26 @@ def plan_chunks(
 
 
 def lazy_array(
-    reader: Reader, chunks: tuple[int, ...], token: str, *, cache: bool = True
+    reader: Reader, chunks: tuple[int, ...], token: str, file: RasterFile | None = None
 ) -> da.Array:
     """One blockwise layer, whose size does not grow with the number of chunks.
 
-    `cache` is safe only if `token` changes whenever a pixel does.
+    The chunks of a `file` are cached, since it can tell whether it has changed.
     """
     slices = da.core.ArraySliceDep(da.core.normalize_chunks(chunks, reader.shape))
     axes = tuple(range(len(chunks)))
     name = f"read-{token}"
-    read = functools.partial(_read_through_cache, reader, token) if cache else reader.read
+    read = reader.read if file is None else functools.partial(_read_cached, reader, file, token)
     layer = da.core.core_blockwise(read, name, axes, slices, axes, numblocks={})
     graph = da.core.HighLevelGraph.from_collections(name, layer)
     return da.Array(graph, name, slices.chunks, meta=np.empty((0,) * len(axes), reader.dtype))
 
 
-def _read_through_cache(reader: Reader, token: str, index: tuple[slice, ...]) -> np.ndarray:
+def _read_cached(
+    reader: Reader, file: RasterFile, token: str, index: tuple[slice, ...]
+) -> np.ndarray:
     key = token, *((part.start, part.stop) for part in index)
-    return cached(key, lambda: reader.read(index))
+    return cached(key, lambda: reader.read(index), file.is_unchanged)
 
 
 def in_memory(array: np.ndarray) -> da.Array:

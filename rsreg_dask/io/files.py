@@ -142,6 +142,10 @@ class RasterFile:
                 raise changed_error(self)
         return result
 
+    def is_unchanged(self) -> bool:
+        with reading(self):
+            return not self.stored.changed()
+
     def _replaced(self) -> bool:
         gone = isinstance(self.stored, LocalFile) and local_version(self.stored.path) is None
         return not gone and self.stored.changed()

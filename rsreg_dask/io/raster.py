@@ -94,7 +94,7 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
     chunks = _chunks(str(file), dataset, dtype)
     check_complete(file, dataset, dtype)
     token = tokenize(file.stored.fingerprint(dataset), file.template, chunks)
-    data = lazy_array(PixelReader(file, shape, dtype), chunks, token)
+    data = lazy_array(PixelReader(file, shape, dtype), chunks, token, file)
     own_pixels = data.name
 
     attrs = _attrs(dataset)
@@ -108,7 +108,7 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
     valid: da.Array | None = None
     if dataset.mask_flag_enums[0] in ([MaskFlags.per_dataset], []):
         reader = MaskReader(file, dataset.shape, np.dtype(bool))
-        valid = lazy_array(reader, chunks[1:], f"mask-{token}")
+        valid = lazy_array(reader, chunks[1:], f"mask-{token}", file)
     elif ColorInterp.alpha in dataset.colorinterp[1:]:
         valid = data[dataset.colorinterp.index(ColorInterp.alpha, 1)] > 0
     scene = build_scene(data, _grid(dataset), attrs, valid)

@@ -149,4 +149,4 @@ def _pixels(
         files = itertools.islice(Path(location).rglob("*"), _MOST_FILES_CHECKED)
         version = metadata.version, sum((local_version(file) or (0, 0))[1] for file in files)
     reader = ZarrReader(name, array, metadata, array.shape, labelled.dtype)
-    return lazy_array(reader, tuple(chunks), tokenize(location, version, chunks), cache=False)
+    return lazy_array(reader, tuple(chunks), tokenize(location, version, chunks))

@@ -45,7 +45,8 @@ def test_reductions_say_where_their_pixels_lie(factor):
 
 def test_grid_points_are_valid_and_thin_out_on_large_scenes():
     image = np.ones((1024, 1024), np.float32)
-    assert 15_000 < 120 * len(GridPoints().detect(image, 120 * image.size)) < 30_000
+    assert 9_000 < 6 * len(GridPoints().detect(image, 6 * image.size)) < 11_000
+    assert len(GridPoints().detect(image, 900 * image.size)) == (1024 // 32) ** 2
     image[:, :512] = np.nan
     xy = GridPoints().detect(image, image.size).xy
     assert len(xy) == 64 * 32
