@@ -1,6 +1,9 @@
 """Applying a fit to a raster: which grid, which nodata value, which mapping."""
 
+import logging
 import math
+import os
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -15,43 +18,97 @@ from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.fit import Fit
 from rsreg_dask.io.grid import Grid, as_grid
 from rsreg_dask.io.prior import grid_warp
-from rsreg_dask.io.scene import build_scene, grid_of, nodata_of, storable_nodata
+from rsreg_dask.io.scene import build_scene, colour_bands, grid_of, nodata_of, storable_nodata
+from rsreg_dask.io.storage import redact
 from rsreg_dask.models.matrix import Affine, Translation
 from rsreg_dask.quality.metrics import rmse
 from rsreg_dask.tiling.resample import resample
 
+log = logging.getLogger(__name__)
+
 # These describe the source's grid or statistics, which no longer hold.
-_STALE_PREFIXES = ("statistics_", "proj:", "spatial:")
+_STALE_PREFIXES = ("statistics_", "proj:", "spatial:", "relocation_")
 _STALE = {"transform", "crs", "res", "resolution", "resolution_xy", "spec", "bounds", "nodata"}
 
 
 def apply_fit(
     fit: Fit,
     scene: xr.DataArray,
+    is_sensed: bool,
     resampling: Resampling | None,
     grid: Any,
     nodata: float | None,
     storage_options: dict[str, Any] | None,
 ) -> xr.DataArray:
-    method = resampling_for(fit, scene, resampling)
+    """`is_sensed` tells the scene that was matched from other rasters in its geometry."""
     to_scene = _sensed_to_scene(fit.sensed.grid, scene)
     output, to_reference = _output_grid(fit, grid_of(scene), to_scene, grid, storage_options)
     mapping = Mapping.of(to_reference, fit.correction, fit.prior, to_scene)
-    source_nodata = _source_nodata(fit, scene, method)
-    # An alpha band marks the empty pixels itself, and leaves every colour free.
-    by_alpha = "alpha" in scene.attrs.get("colorinterp", ()) and "valid" in scene.coords
-    by_alpha = by_alpha and nodata is None and source_nodata is None
-    fill = 0 if by_alpha else fill_for(scene, nodata, source_nodata, method)
     footprint = footprint_of(mapping, Window.of_shape(output.shape), Window.of_shape(scene.shape))
-    resampler = Resampler(method, source_nodata, fill, footprint, keep_off_fill=not by_alpha)
-    valid = da.asarray(scene["valid"].data) if "valid" in scene.coords else None
+    resampler = replace(_resampler(fit, scene, is_sensed, resampling, nodata), footprint=footprint)
+    resampler, valid = _with_validity(resampler, scene)
     data = resample(scene.data, valid, mapping, output.shape, resampler)
 
-    attrs = _lasting_attrs(scene) | {"resampling": method}
-    if by_alpha:
-        valid = data[list(scene.attrs["colorinterp"]).index("alpha")] > 0
-        return labelled_like(scene, fit, build_scene(data, output, attrs, valid))
-    return labelled_like(scene, fit, build_scene(data, output, attrs | {"_FillValue": fill}))
+    attrs, covered = _lasting_attrs(scene) | {"resampling": resampler.method}, None
+    if resampler.at_fill != "keep":
+        attrs["_FillValue"] = resampler.fill
+    elif _has_alpha(scene):
+        covered = data[list(scene.attrs["colorinterp"]).index("alpha")] > 0
+    else:
+        ones = da.ones((1, *scene.shape[1:]), dtype=np.uint8, chunks=(1, *scene.data.chunks[1:]))
+        marker = Resampler("nearest", None, 0, footprint)
+        covered = resample(ones, valid, mapping, output.shape, marker)[0] > 0
+    result = labelled_like(scene, fit, build_scene(data, output, attrs, covered))
+    if isinstance(grid, str | os.PathLike) and grid not in ("reference", "sensed"):
+        result.encoding["inputs"] += (redact(os.fspath(grid)),)
+    return result
+
+
+def _resampler(
+    fit: Fit, scene: xr.DataArray, is_sensed: bool, chosen: Resampling | None, nodata: float | None
+) -> Resampler:
+    """How pixels are sampled, which of them are empty, and what marks the output's empty ones."""
+    # Pixels are not read yet, so only the type can tell a mask from another band of the scene.
+    lone = not is_sensed and scene.sizes["band"] == 1 and "scale_factor" not in scene.attrs
+    may_be_mask = lone and scene.dtype.kind in "iu" and scene.dtype.itemsize in (1, 8)
+    if chosen is None and may_be_mask and scene.dtype.name != fit.sensed.dtype:
+        chosen = "nearest"
+    method = resampling_for(fit, scene, chosen)
+    if chosen is None and may_be_mask and method != "nearest":
+        log.warning(
+            "%s has the sensed scene's type, so it is interpolated as one of its bands. If it is a "
+            "mask or holds classes, choose nearest resampling.",
+            scene.encoding.get("source", "The raster"),
+        )
+    own = _source_nodata(fit, scene, is_sensed, method)
+    if nodata is None and own is None:
+        # An alpha band or a mask marks the empty pixels, and leaves every value free.
+        if _has_alpha(scene):
+            return Resampler(method, None, 0, at_fill="keep")
+        if method == "nearest" and scene.dtype.itemsize == 1:
+            return Resampler(method, None, fill_for(scene, None, None, method), at_fill="keep")
+    classes = method == "nearest" and (may_be_mask or _holds_classes(scene))
+    fill = fill_for(scene, nodata, own, method)
+    return Resampler(method, own, fill, at_fill="refuse" if classes else "move")
+
+
+def _with_validity(resampler: Resampler, scene: xr.DataArray) -> tuple[Resampler, da.Array | None]:
+    """The scene's `(y, x)` mask. It takes over from a nodata value that colours must share."""
+    valid = da.asarray(scene["valid"].data) if "valid" in scene.coords else None
+    picture = scene.shape[0] == 3 and scene.dtype == np.uint8 and colour_bands(scene)
+    if not picture or resampler.nodata not in (0, 255) or resampler.method == "nearest":
+        return resampler, valid
+    # Shadows and highlights reach 0 or 255 in single channels.
+    coloured = (scene.data != resampler.nodata).any(axis=0)
+    return replace(resampler, nodata=None), coloured if valid is None else coloured & valid
+
+
+def _has_alpha(scene: xr.DataArray) -> bool:
+    return "alpha" in scene.attrs.get("colorinterp", ()) and "valid" in scene.coords
+
+
+def _holds_classes(scene: xr.DataArray) -> bool:
+    return "colormap" in scene.attrs or scene.attrs.get("resampling") == "nearest"
 
 
 def relocate(fit: Fit, scene: xr.DataArray) -> xr.DataArray:
@@ -68,7 +125,8 @@ def relocate(fit: Fit, scene: xr.DataArray) -> xr.DataArray:
     places = places[:: len(places) // 20_000 + 1] if len(places) > 8 else cells.extent.lattice(8)
     pixels = to_scene(places)
     # The scene keeps its CRS if it has one that the fit used.
-    georeferenced = grid_warp(reference, own) if own.transform is not None else None
+    usable = own.crs == reference.crs or (own.crs is not None and _used_georeferencing(fit))
+    georeferenced = grid_warp(reference, own) if usable and own.transform is not None else None
     frame, to_frame = (reference, Warp()) if georeferenced is None else (own, georeferenced)
     true_places = frame.to_map(to_frame(places))
     candidates = [Affine().estimate(pixels, true_places)]
@@ -84,6 +142,11 @@ def relocate(fit: Fit, scene: xr.DataArray) -> xr.DataArray:
     attrs = _lasting_attrs(scene) | {"relocation_rmse": errors[best]}
     grid = Grid.from_matrix(own.shape, candidates[best], frame.crs)
     return labelled_like(scene, fit, build_scene(scene.data, grid, attrs, valid))
+
+
+def _used_georeferencing(fit: Fit) -> bool:
+    unmoved = fit.prior.mesh is None and np.array_equal(fit.prior.matrix, np.eye(3))
+    return not unmoved or fit.sensed.grid == fit.reference.grid
 
 
 def _lasting_attrs(scene: xr.DataArray) -> dict[str, Any]:
@@ -102,16 +165,14 @@ def labelled_like(scene: xr.DataArray, fit: Fit, result: xr.DataArray) -> xr.Dat
         if coordinate.dims == ("band",) or (name == "time" and not coordinate.dims)
     }
     result = result.assign_coords(labels).rename(scene.name)
-    inputs = scene.encoding.get("source"), fit.reference.location, fit.sensed.location
+    inputs = scene.encoding.get("source"), *fit.locations
     result.encoding["inputs"] = tuple(dict.fromkeys(filter(None, inputs)))
     return result
 
 
 def resampling_for(fit: Fit, scene: xr.DataArray, chosen: Resampling | None) -> Resampling:
     if chosen is None:
-        classes = "colormap" in scene.attrs or "flag_values" in scene.attrs
-        classes = classes or scene.attrs.get("resampling") == "nearest"
-        return "nearest" if classes else fit.settings["resampling"]
+        return "nearest" if _holds_classes(scene) else fit.settings["resampling"]
     if chosen not in RESAMPLINGS:
         raise InputError(f"There is no resampling {chosen!r}. Use {', '.join(RESAMPLINGS)}.")
     if chosen != "nearest" and "colormap" in scene.attrs:
@@ -129,8 +190,7 @@ def _sensed_to_scene(sensed: Grid, scene: xr.DataArray) -> Warp:
         return Warp()
     name = scene.encoding.get("source", "The raster")
     if (warp := grid_warp(sensed, own)) is not None:
-        footprint = Mapping((warp,)).restricted(Window.of_shape(sensed.shape))[1]
-        if (footprint & Window.of_shape(own.shape)).area == 0:
+        if not _overlap(sensed, warp, own):
             raise InputError(
                 f"{name} does not overlap the sensed scene that was registered. Give a raster "
                 "in that scene's geometry, such as another of its bands."
@@ -144,6 +204,11 @@ def _sensed_to_scene(sensed: Grid, scene: xr.DataArray) -> Warp:
             "raster that covers exactly the sensed scene."
         )
     return Warp(_stretching(across, down))
+
+
+def _overlap(source: Grid, warp: Warp, target: Grid) -> bool:
+    footprint = Mapping((warp,)).restricted(Window.of_shape(source.shape))[1]
+    return (footprint & Window.of_shape(target.shape)).area > 0
 
 
 def _stretching(across: float, down: float) -> np.ndarray:
@@ -165,6 +230,11 @@ def _output_grid(
         return grid, Warp(_stretching(size, size))
     grid = own if name == "sensed" else as_grid(wanted, storage_options=storage_options)
     if (warp := grid_warp(grid, reference)) is not None:
+        if not _overlap(grid, warp, reference):
+            raise InputError(
+                "The output grid does not overlap the reference, so it would be empty. Give "
+                "another grid, or leave it out."
+            )
         return grid, warp
     if grid.shape == reference.shape and name != "sensed":
         return grid, Warp()
@@ -187,10 +257,11 @@ def _own_pixel_size(fit: Fit, to_scene: Warp) -> float:
     return whole if abs(size / whole - 1) < 0.01 else size
 
 
-def _source_nodata(fit: Fit, scene: xr.DataArray, method: Resampling) -> float | None:
+def _source_nodata(
+    fit: Fit, scene: xr.DataArray, is_sensed: bool, method: Resampling
+) -> float | None:
     """The fill found in the sensed scene holds for its other bands, but not for its masks."""
     declared, sensed = nodata_of(scene), fit.sensed
-    is_sensed = grid_of(scene) == sensed.grid and scene.encoding.get("source") == sensed.location
     akin = scene.dtype.name == sensed.dtype and (is_sensed or method != "nearest")
     if sensed.nodata is not None and akin and (is_sensed or declared is None):
         return storable_nodata(sensed.nodata, scene.dtype)

@@ -16,6 +16,7 @@ from rsreg_dask.estimation.verdict import evidence_of, judge, point_table
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.warp import Warp
 from rsreg_dask.geometry.window import Window
+from rsreg_dask.io.files import modification_time
 from rsreg_dask.io.fit import Fit, Source
 from rsreg_dask.io.grid import Grid
 from rsreg_dask.io.open import open_scene
@@ -146,9 +147,11 @@ class Input:
 
     def record(self, fill: int | None) -> Source:
         nodata = None if self.nodata is None else float(self.nodata)
-        if nodata is None and nodata_of(self.scene) is None:
+        # A palette is matched on its colours, so a fill found there is no pixel value.
+        if nodata is None and nodata_of(self.scene) is None and "colormap" not in self.scene.attrs:
             nodata = fill
-        return Source(self.grid, self.location, self.band, self.scene.dtype.name, nodata)
+        modified = modification_time(self.location) if self.location else None
+        return Source(self.grid, self.location, self.band, self.scene.dtype.name, nodata, modified)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any, Literal
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,6 +12,7 @@ from rsreg_dask.applying import apply_fit, relocate
 from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.resample import Resampling
 from rsreg_dask.geometry.window import Window
+from rsreg_dask.io.files import modification_time
 from rsreg_dask.io.fit import Fit
 from rsreg_dask.io.open import open_scene
 from rsreg_dask.io.scene import build_scene, grid_of
@@ -82,17 +84,23 @@ class Registration:
         scene
             By default the sensed scene; else any raster in its geometry, at any resolution.
         resampling
-            "nearest", "bilinear" or "cubic". By default nearest for palettes and masks, else the
-            method's own. A source much finer than the output is averaged first.
+            "nearest", "bilinear" or "cubic". By default the method's own, but nearest for
+            palettes, booleans, and a lone band of 8- or 64-bit integers whose type is not the
+            sensed scene's. Choose nearest for other masks and classes. Otherwise a source much
+            finer than the output is averaged first.
         grid
             By default the reference grid; for a scene of another resolution than the sensed
             one, the reference's extent at that resolution. "reference" or "sensed" names a grid,
             and a raster or an odc-geo GeoBox gives its own.
         nodata
-            The value for empty output pixels. By default the scene's own, if it has one.
+            The value for empty output pixels. By default the scene's own. If it has none,
+            an extreme of its type; or no value but the coordinate `valid`, for 8-bit pixels
+            resampled by nearest and for scenes with an alpha band.
         """
         source = self._scene("sensed") if scene is None else self._open(scene)
-        return apply_fit(self._fit, source, resampling, grid, nodata, self._storage_options)
+        is_sensed = scene is None or self._is_sensed(source)
+        options = self._storage_options
+        return apply_fit(self._fit, source, is_sensed, resampling, grid, nodata, options)
 
     def relocate(self, scene: Any = None) -> xr.DataArray:
         """A scene with its pixels untouched and its geotransform corrected. Lazy.
@@ -113,16 +121,15 @@ class Registration:
         corner = grid.to_map(centre + np.array([[0, 0], [1, 0], [0, 1]]))
         data = displacement_field(self._fit.correction, grid.shape, (corner[1:] - corner[0]).T)
         names = ("dx", "dy", "dx_map", "dy_map")
-        return build_scene(data, grid, {"long_name": names}).assign_coords(band=list(names))
+        return self._on_reference(data, {"long_name": names}).assign_coords(band=list(names))
 
     def evidence(self) -> xr.DataArray:
         """From 1 where the result rests on the images to 0 where it is interpolated. Lazy.
 
         NaN where the scenes have no valid pixels in common.
         """
-        grid = self._fit.reference.grid
-        attrs = {"long_name": "evidence", "_FillValue": np.nan}
-        return build_scene(cell_field(self._fit.evidence, grid.shape), grid, attrs)
+        data = cell_field(self._fit.evidence, self._fit.reference.grid.shape)
+        return self._on_reference(data, {"long_name": "evidence", "_FillValue": np.nan})
 
     def save(
         self,
@@ -174,6 +181,18 @@ class Registration:
     def _open(self, source: Any) -> xr.DataArray:
         return open_scene(source, storage_options=self._storage_options)
 
+    def _on_reference(self, data: da.Array, attrs: dict[str, Any]) -> xr.DataArray:
+        result = build_scene(data, self._fit.reference.grid, attrs)
+        result.encoding["inputs"] = self._fit.locations
+        return result
+
+    def _is_sensed(self, scene: xr.DataArray) -> bool:
+        held, record = self._scenes["sensed"], self._fit.sensed
+        if record.location is None:
+            return held is not None and held.data.name == scene.data.name
+        found = scene.encoding.get("source"), scene.dtype.name, grid_of(scene)
+        return found == (record.location, record.dtype, record.grid)
+
     def _scene(self, role: Literal["reference", "sensed"]) -> xr.DataArray:
         """A scene that was matched; after `load`, opened again from where it was."""
         if (scene := self._scenes[role]) is not None:
@@ -185,10 +204,15 @@ class Registration:
                 "again. Pass the scene."
             )
         scene = self._open(source.location)
-        if grid_of(scene).shape != source.grid.shape:
+        if grid_of(scene) != source.grid:
             raise InputError(
-                f"{source.location} is not the size of the {role} scene that was registered, "
-                "which may have been a part of it. Pass that scene."
+                f"{source.location} is not on the grid of the {role} scene that was registered, "
+                "which may have been a part of it. Pass the scene."
+            )
+        if source.modified not in (None, modification_time(source.location)):
+            raise InputError(
+                f"{source.location} has been modified since it was registered, and may no longer "
+                f"be the {role} scene. Pass the scene."
             )
         return scene
 

@@ -1,8 +1,10 @@
 import pickle
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import pytest
+import rasterio
 from affine import Affine
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -66,7 +68,12 @@ def test_what_describes_the_bands_is_kept():
 
 @pytest.mark.parametrize(
     ("dtype", "resampling", "fill"),
-    [("u2", "cubic", 0), ("i2", "cubic", -32768), ("u1", "nearest", 255), ("f4", "cubic", np.nan)],
+    [
+        ("u2", "cubic", 0),
+        ("i2", "cubic", -32768),
+        ("u2", "nearest", 65535),
+        ("f4", "cubic", np.nan),
+    ],
 )
 def test_outside_is_marked_where_no_nodata_was_declared(dtype, resampling, fill):
     fit = registration_with(shift(4, 0), scene(np.zeros((9, 9), dtype)))
@@ -82,6 +89,46 @@ def test_a_mask_keeps_both_of_its_values():
     fit = registration_with(shift(2, 0), scene(np.ones((8, 8), np.uint16)))
     aligned = fit.apply(scene(pixels), resampling="nearest", nodata=7)
     assert aligned.values[0, 0].tolist() == [0, 255, 0, 255, 0, 255, 7, 7]
+
+
+@pytest.mark.parametrize(
+    "values", [np.uint8([0, 255]), np.array([False, True]), np.int64([0, 2**62 + 1])]
+)
+def test_a_mask_comes_through_the_defaults_unchanged(values, tmp_path):
+    pixels = np.tile(values, (8, 4))
+    fit = registration_with(shift(2.3, 0), scene(np.ones((8, 8), np.uint16)))
+    rsreg.write(fit.apply(pixels), tmp_path / "mask.tif")
+    with rasterio.open(tmp_path / "mask.tif") as file:
+        assert file.read(1, masked=True)[3].tolist() == [*pixels[3, :6].tolist(), None, None]
+    with pytest.raises(rsreg.InputError, match="holds the class 0"):
+        fit.apply(pixels, nodata=0).compute()
+
+
+def test_a_raster_of_the_sensed_type_is_a_band_unless_it_is_marked_as_classes(caplog):
+    fit = registration_with(shift(0.5, 0), scene(np.ones((8, 8), np.uint8)))
+    pixels = np.tile(np.uint8([2, 8]), (8, 4))
+    assert fit.apply(scene(pixels, flag_values=[2, 8])).values[0, 3, 2:4].tolist() == [8, 2]
+    assert not caplog.text
+    assert fit.apply(pixels).values[0, 3, 2:4].tolist() == [5, 5]
+    assert "choose nearest" in caplog.text
+
+
+def test_the_collar_of_the_sensed_scene_holds_for_its_bands_but_not_for_its_masks():
+    pixels = np.tile(np.uint16([0, 0, 0, 900, 900, 900, 900, 900]), (8, 1))
+    plain = registration_with(shift(0.3, 0), scene(pixels))
+    collared = replace(plain._fit, sensed=replace(plain._fit.sensed, nodata=0))
+    fit = rsreg.Registration(collared, sensed=scene(pixels))
+    band, mask = fit.apply(pixels // 9), fit.apply(pixels // 900, resampling="nearest")
+    assert (band.rio.nodata, band.values[0, 3].tolist()) == (0, [0] * 3 + [100] * 5)
+    assert (mask.rio.nodata, mask.values[0, 3].tolist()) == (65535, [0] * 3 + [1] * 5)
+
+
+def test_a_colour_is_empty_only_where_all_its_channels_are():
+    pixels = np.zeros((3, 6, 6), np.uint8)
+    pixels[0, :, 2:] = 200
+    source = scene(pixels, _FillValue=0, colorinterp=("red", "green", "blue"))
+    row = registration_with(shift(0.3, 0), source).apply().values[:, 3]
+    assert row.T.tolist() == [[0, 0, 0]] * 2 + [[200, 1, 1]] * 4
 
 
 def test_palettes_are_never_interpolated():
@@ -151,6 +198,18 @@ def test_a_raster_from_elsewhere_is_refused():
         fit.apply(scene(np.ones((50, 50)), utm((50, 50), left=600_000)))
     with pytest.raises(rsreg.InputError, match="no georeferencing relates"):
         fit.apply(np.ones((50, 80)))
+    with pytest.raises(rsreg.InputError, match="would be empty"):
+        fit.apply(grid=scene(np.ones((50, 50)), utm((50, 50), left=600_000)))
+
+
+@pytest.mark.parametrize("crs", [None, CRS.from_epsg(32721)], ids=["world file", "ignored"])
+def test_relocating_takes_the_reference_crs_where_the_scenes_own_was_not_used(crs):
+    reference = utm((50, 50))
+    sensed = scene(np.ones((50, 50)), replace(reference, crs=crs))
+    fit = replace(registration_with(shift(3, 0), sensed, reference)._fit, prior=shift(0, 0))
+    moved = rsreg.Registration(fit, sensed=sensed).relocate()
+    assert moved.rio.crs == reference.crs
+    assert moved.rio.transform().almost_equals(Affine(10, 0, 499_970, 0, -10, 5_300_000))
 
 
 def test_relocating_moves_the_geotransform_and_reports_what_is_left():

@@ -1,6 +1,6 @@
 """Scenes from NumPy, Dask and xarray objects, in whatever shape their makers gave them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +39,7 @@ _STANDARD_NAMES = {
 }
 _NODATA_ATTRS = ("_FillValue", "nodata", "missing_value", "fill_value", "nodatavals")
 _BAND_ATTRS = ("long_name", "scale_factor", "add_offset", "scales", "offsets", "colorinterp")
+FLAG_ATTRS = {"flag_values", "flag_masks", "flag_meanings"}  # CF's marks of classes
 _MOST_CHANNELS = 16  # a last axis up to this long holds bands, not columns
 
 
@@ -92,7 +93,10 @@ def scene_from_dataset(dataset: xr.Dataset, variables: Sequence[str], owner: str
     }
     arrays = [dataset[name].assign_attrs(shared | dataset[name].attrs) for name in names]
     scenes = [scene_from_dataarray(array) for array in arrays]
-    return scenes[0] if len(scenes) == 1 else stack_bands(scenes, names, owner)
+    scene = scenes[0] if len(scenes) == 1 else stack_bands(scenes, names, owner)
+    if (source := dataset.encoding.get("source")) is not None:
+        scene.encoding.setdefault("source", redact(source) if is_remote(str(source)) else source)
+    return scene
 
 
 def image_variables(dataset: xr.Dataset, wanted: Sequence[str], owner: str) -> list[str]:
@@ -228,6 +232,18 @@ def _per_band(array: xr.DataArray, key: str) -> list[Any] | None:
     return values if len(values) == count else None
 
 
+def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The text and numbers that say nothing of the grid, the bands or their statistics."""
+    replaced = {*GEOREFERENCING_ATTRS, *_NODATA_ATTRS, *_BAND_ATTRS, "coordinates", "colormap"}
+    return {
+        key: value
+        for key, value in attrs.items()
+        if isinstance(value, str | int | float)
+        and key not in replaced
+        and not str(key).startswith(("proj:", "spatial:", "STATISTICS_"))
+    }
+
+
 def _scene_attrs(array: xr.DataArray) -> dict[str, Any]:
     count, labels = array.sizes["band"], array["band"].to_numpy()
     named = all(isinstance(label, str) for label in labels)
@@ -238,14 +254,9 @@ def _scene_attrs(array: xr.DataArray) -> dict[str, Any]:
         or [np.ravel(array.attrs.get(one, plain))[0]] * count
         for each, one, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
     )
-    replaced = {*GEOREFERENCING_ATTRS, *_NODATA_ATTRS, *_BAND_ATTRS, "coordinates"}
-    attrs: dict[str, Any] = {
-        key: value
-        for key, value in array.attrs.items()
-        if isinstance(value, str | int | float)
-        and key not in replaced
-        and not str(key).startswith(("proj:", "spatial:", "STATISTICS_"))
-    }
+    attrs = plain_attrs(array.attrs)
+    if array.attrs.keys() & FLAG_ATTRS:
+        attrs["resampling"] = "nearest"
     attrs |= band_attrs(names, scales, offsets)
     if colours := _per_band(array, "colorinterp"):
         attrs["colorinterp"] = tuple(colours)
@@ -272,6 +283,8 @@ def _finish(pixels: Any, grid: Grid, attrs: dict[str, Any], valid: da.Array | No
             data = da.where(hidden, np.nan, data)
         else:
             valid = ~hidden.any(axis=0)
+    if data.dtype == bool:
+        attrs["resampling"] = "nearest"
     stand_ins = {"b1": np.uint8, "f2": np.float32}  # no raster format or kernel takes these
     data = data.astype(stand_ins.get(data.dtype.str[1:], data.dtype.newbyteorder("=")))
     if (nodata := storable_nodata(attrs.pop("_FillValue", None), data.dtype)) is not None:

@@ -18,9 +18,6 @@ from rsreg_dask.io.storage import is_passing, is_remote, redact, with_retries
 
 T = TypeVar("T")
 
-# Plain images are ordinary input. `catch_warnings` is not safe in Dask's threads.
-warnings.filterwarnings("ignore", "Dataset has no geotransform", NotGeoreferencedWarning)
-
 _GDAL_OPTIONS = {
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # else a truncated JPEG ends in grey
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that path takes a truncated PNG for a whole one
@@ -28,12 +25,20 @@ _GDAL_OPTIONS = {
 }
 
 
+def _allow_plain_images() -> None:
+    """They are ordinary input. `catch_warnings` is not safe in Dask's threads."""
+    warnings.filterwarnings("ignore", "Dataset has no geotransform", NotGeoreferencedWarning)
+
+
+_allow_plain_images()
+
+
 @contextmanager
 def reading(location: object, part: str | None = None) -> Iterator[None]:
     """Turn any failure of a store or a decoder into an InputError naming `location` and `part`."""
     try:
         yield
-    except (RsregError, MemoryError):
+    except (RsregError, MemoryError, Warning):
         raise
     except Exception as error:
         name = redact(location)
@@ -82,6 +87,12 @@ def local_version(path: str | Path) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
+def modification_time(location: str) -> int | None:
+    """In nanoseconds; None for what is not on a local disk."""
+    version = None if is_remote(location) else local_version(location)
+    return version and version[1]
+
+
 @dataclass(frozen=True, repr=False)
 class LocalFile:
     """An absolute path, or one of GDAL's own names, such as `/vsizip/...`."""
@@ -126,9 +137,16 @@ class RasterFile:
     def use(self, function: Callable[[DatasetReader], T], part: str | None = None) -> T:
         """Call `function` on the open file. `part` names the pixels that it reads, if any."""
 
-        def attempt() -> T:
+        def call() -> T:
             with rasterio.Env(**_GDAL_OPTIONS), self.stored.opened(self.template) as dataset:
                 return function(dataset)
+
+        def attempt() -> T:
+            try:
+                return call()
+            except NotGeoreferencedWarning:  # a later filter has made errors of all warnings
+                _allow_plain_images()
+                return call()
 
         with reading(self, part):
             try:

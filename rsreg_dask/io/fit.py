@@ -17,7 +17,8 @@ class Source:
     """One scene as it was matched.
 
     `location` is None for a scene from memory, and holds no credentials. `nodata` is the value
-    that was treated as such although the scene did not declare it.
+    that was treated as such although the scene did not declare it. `modified` is a local file's
+    modification time, in nanoseconds.
     """
 
     grid: Grid
@@ -25,6 +26,7 @@ class Source:
     band: int | str | None
     dtype: str
     nodata: float | None
+    modified: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,11 @@ class Fit:
     method: str
     settings: dict[str, Any]
     found_by: str
+
+    @property
+    def locations(self) -> tuple[str, ...]:
+        """The scenes' paths and URLs, which no output may replace."""
+        return tuple(filter(None, (self.reference.location, self.sensed.location)))
 
     @property
     def mapping(self) -> Mapping:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ from rsreg_dask.io.arrays import scene_from_array, scene_from_dataarray, scene_f
 from rsreg_dask.io.files import LocalFile, RasterFile, reading
 from rsreg_dask.io.raster import open_raster
 from rsreg_dask.io.remote import RemoteFile
+from rsreg_dask.io.scene import grid_of
 from rsreg_dask.io.storage import StorageOptions, is_remote, redact
 
 Source = str | os.PathLike[str] | xr.DataArray | xr.Dataset | np.ndarray | da.Array
@@ -52,8 +54,24 @@ def open_scene(
     if variables:
         raise InputError(f"An array has no variable {variables[0]!r}. Choose a band instead.")
     if isinstance(source, xr.DataArray):
-        return scene_from_dataarray(source)
+        scene = scene_from_dataarray(source)
+        _check_uncut(source, scene)
+        return scene
     return scene_from_array(source)
+
+
+def _check_uncut(array: xr.DataArray, scene: xr.DataArray) -> None:
+    """rioxarray gives a scene with GCPs or RPCs no coordinates, so only its file reveals a cut."""
+    grid, path = grid_of(scene), scene.encoding.get("source")
+    placed = grid.transform is not None or array.coords.keys() & {"x", "column"}
+    if placed or not grid.georeferenced or path is None or not Path(path).is_file():
+        return
+    whole = grid_of(_open_location(os.fspath(path), [], None))
+    if whole.shape != grid.shape and whole == replace(grid, shape=whole.shape):
+        raise InputError(
+            f"The array is a part of {path}, but its GCPs or RPCs describe the whole, and it has "
+            "no coordinates to tell which part. Open the file with open_scene, and slice that."
+        )
 
 
 def _open_location(text: str, variables: list[str], options: StorageOptions) -> xr.DataArray:

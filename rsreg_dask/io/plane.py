@@ -14,7 +14,7 @@ from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.grid import Grid
 from rsreg_dask.io.masks import exclusion
 from rsreg_dask.io.prior import map_to_pixels
-from rsreg_dask.io.scene import band_names, grid_of, nodata_of, storable_nodata
+from rsreg_dask.io.scene import band_names, colour_bands, grid_of, nodata_of, storable_nodata
 from rsreg_dask.io.stored_overviews import stored_overview
 
 _HUGE = 1e19  # undeclared fill values start at 1e20; no measurement comes near
@@ -111,11 +111,8 @@ def default_band(scene: xr.DataArray) -> int:
 
 
 def _values(scene: xr.DataArray, band: int | str | None, nodata: float | None, name: str) -> Plane:
-    colours = list(scene.attrs.get("colorinterp", ()))
-    if not {"red", "green", "blue"} <= set(colours):
-        colours = [one.lower() for one in band_names(scene)]
-    if band is None and {"red", "green", "blue"} <= set(colours):
-        rgb = [scene.data[colours.index(colour)] for colour in ("red", "green", "blue")]
+    if band is None and (colours := colour_bands(scene)):
+        rgb = [scene.data[index] for index in colours]
         return Plane(da.map_blocks(_luminance, *rgb, nodata, meta=_meta(np.float32)), math.nan)
     index = default_band(scene) if band is None else _band_index(scene, band, name)
     data = scene.data[index]

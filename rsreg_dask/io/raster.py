@@ -19,7 +19,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from rsreg_dask.errors import InputError
-from rsreg_dask.io.arrays import stack_bands, with_one_nodata
+from rsreg_dask.io.arrays import FLAG_ATTRS, plain_attrs, stack_bands, with_one_nodata
 from rsreg_dask.io.chunks import SIDE, describe, lazy_array, plan_chunks
 from rsreg_dask.io.files import RasterFile
 from rsreg_dask.io.grid import Grid
@@ -144,7 +144,12 @@ def _grid(dataset: DatasetReader) -> Grid:
 
 
 def _attrs(dataset: DatasetReader) -> dict[str, Any]:
-    attrs = band_attrs(dataset.descriptions, dataset.scales, dataset.offsets)
+    # Other formats' tags are mostly their own structure, such as NetCDF's dimensions.
+    attrs = plain_attrs(dataset.tags()) if dataset.driver == "GTiff" else {}
+    attrs.pop("AREA_OR_POINT", None)  # GDAL has applied it to the geotransform
+    attrs |= band_attrs(dataset.descriptions, dataset.scales, dataset.offsets)
+    if dataset.tags(1).keys() & FLAG_ATTRS:
+        attrs["resampling"] = "nearest"
     if set(dataset.colorinterp) - {ColorInterp.gray, ColorInterp.undefined}:
         attrs["colorinterp"] = tuple(colour.name for colour in dataset.colorinterp)
     if dataset.colorinterp[0] == ColorInterp.palette:

@@ -1,4 +1,4 @@
-"""The saved registration: a Zarr group of plain arrays and JSON. docs/formats.md describes it."""
+"""The saved registration: a Zarr group of plain arrays and JSON; see docs/saved-format.md."""
 
 import dataclasses
 import math
@@ -17,8 +17,9 @@ from rsreg_dask.geometry.warp import Warp
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.fit import Fit, Source
 from rsreg_dask.io.grid import Grid
-from rsreg_dask.io.storage import filesystem, is_remote, options_for, redact
+from rsreg_dask.io.storage import filesystem, redact
 from rsreg_dask.io.target import staged_store
+from rsreg_dask.io.zarr_input import zarr_store
 from rsreg_dask.quality.record import Quality
 
 FORMAT, VERSION = "rsreg-registration", 1
@@ -56,7 +57,9 @@ def save_fit(
         record[name] = {"matrix": warp.matrix.tolist(), "mesh": place}
         if mesh is not None:
             arrays[name] = mesh.coefficients
-    with staged_store(target, overwrite=overwrite, storage_options=storage_options) as location:
+    with staged_store(
+        target, inputs=fit.locations, overwrite=overwrite, storage_options=storage_options
+    ) as location:
         group = _open_group(location, "w", storage_options)
         for name, values in arrays.items():
             # Every chunk is written, so a missing one can only mean damage.
@@ -89,8 +92,7 @@ def load_fit(source: Location, storage_options: dict[str, Any] | None) -> Fit:
 
 
 def _open_group(location: str, mode: Any, storage_options: dict[str, Any] | None) -> zarr.Group:
-    options = options_for(location, storage_options) if is_remote(location) else None
-    return zarr.open_group(location, mode=mode, storage_options=options)
+    return zarr.open_group(zarr_store(location, storage_options, mode == "r"), mode=mode)
 
 
 def _source_record(source: Source) -> dict[str, Any]:

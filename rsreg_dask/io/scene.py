@@ -7,6 +7,7 @@ Pixels keep their stored order, type and values. The attributes are:
 - `scale_factor` and `add_offset`; or `scales` and `offsets`, where the bands differ.
 - `colorinterp`: a tuple of GDAL's names, such as "red" or "alpha".
 - `colormap`: a list of RGBA lists, indexed by pixel value.
+- `resampling`: "nearest" if the values are classes, which must not be interpolated.
 
 An alpha band or internal mask appears as the lazy boolean `(y, x)` coordinate `valid`.
 `encoding["source"]` is the path or URL that the scene was opened from.
@@ -68,6 +69,14 @@ def band_names(scene: xr.DataArray) -> tuple[str, ...]:
     names = scene.attrs.get("long_name", ())
     names = (names,) if isinstance(names, str) else tuple(names)
     return names if len(names) == scene.sizes["band"] else ("",) * scene.sizes["band"]
+
+
+def colour_bands(scene: xr.DataArray) -> list[int]:
+    """The indices of red, green and blue, if all three are marked or named; else none."""
+    for labels in scene.attrs.get("colorinterp", ()), [one.lower() for one in band_names(scene)]:
+        if {"red", "green", "blue"} <= set(labels):
+            return [list(labels).index(colour) for colour in ("red", "green", "blue")]
+    return []
 
 
 def band_attrs(

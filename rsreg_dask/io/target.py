@@ -88,10 +88,16 @@ def work_location(target: Location) -> str:
 
 @contextmanager
 def staged_store(
-    target: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
+    target: Location,
+    *,
+    inputs: Iterable[object] = (),
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
 ) -> Iterator[str]:
     """A location to write a Zarr store at, which becomes `target` if no error occurs."""
-    check_output(target, store=True, overwrite=overwrite, storage_options=storage_options)
+    check_output(
+        target, store=True, inputs=inputs, overwrite=overwrite, storage_options=storage_options
+    )
     destination = Target.at(target, overwrite, storage_options)
     with destination.staging() as folder:
         yield folder.location

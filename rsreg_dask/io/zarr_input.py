@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.tokenize import tokenize
+from zarr.abc.store import Store
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.io.arrays import (
@@ -24,7 +25,14 @@ from rsreg_dask.io.chunks import lazy_array, plan_chunks
 from rsreg_dask.io.files import LocalFile, changed_error, local_version, reading
 from rsreg_dask.io.limits import check_shape
 from rsreg_dask.io.remote import RemoteFile, RemoteObject
-from rsreg_dask.io.storage import StorageOptions, is_remote, options_for, redact, with_retries
+from rsreg_dask.io.storage import (
+    StorageOptions,
+    filesystem,
+    is_remote,
+    options_for,
+    redact,
+    with_retries,
+)
 
 _MOST_FILES_CHECKED = 20_000
 
@@ -64,11 +72,15 @@ def open_zarr(location: str, variables: Sequence[str], options: StorageOptions) 
         return scene_from_dataarray(array.copy(data=_pixels(location, node, array, options)))
 
 
-def _open_node(location: str, options: StorageOptions) -> Any:
+def zarr_store(location: str, options: StorageOptions, read_only: bool) -> Store:
+    """Given a bare URL, Zarr would not hand every scheme to fsspec, nor expand `~`."""
     if not is_remote(location):
-        return zarr.open(zarr.storage.LocalStore(location, read_only=True), mode="r")
-    fresh = options_for(location, options)
-    return with_retries(lambda: zarr.open(location, mode="r", storage_options=fresh))
+        return zarr.storage.LocalStore(filesystem(location)[1], read_only=read_only)
+    return zarr.storage.FsspecStore.from_url(location, options_for(location, options), read_only)
+
+
+def _open_node(location: str, options: StorageOptions) -> Any:
+    return with_retries(lambda: zarr.open(zarr_store(location, options, True), mode="r"))
 
 
 def _dimensions(array: zarr.Array) -> Sequence[str] | None:

@@ -5,8 +5,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 from threading import Lock
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -97,19 +98,28 @@ def _in_notebook() -> bool:
 @contextmanager
 def _notebook_bar(step: str) -> Iterator[Report]:
     """Plain HTML, which needs no widgets. Quick steps show nothing, and finished ones vanish."""
-    from IPython.display import HTML, DisplayHandle
+    from IPython.display import HTML
 
-    handle, shown, last = DisplayHandle(), False, time.monotonic()
+    cell, shown, last = sys.modules["IPython"].get_ipython().execution_count, None, time.monotonic()
 
     def report(done: int, total: int) -> None:
         nonlocal shown, last
         if time.monotonic() - last >= _NOTEBOOK_INTERVAL:
-            bar = HTML(f'<progress value="{done}" max="{total}"></progress> {html.escape(step)}')
-            (handle.update if shown else handle.display)(bar)
-            shown, last = True, time.monotonic()
+            shown, last = _output_of(cell), time.monotonic()
+            shown.update(
+                HTML(f'<progress value="{done}" max="{total}"></progress> {html.escape(step)}')
+            )
 
     try:
         yield report
     finally:
-        if shown:
-            handle.update(HTML(""))
+        if shown is not None:
+            shown.update(HTML(""))
+
+
+@lru_cache(maxsize=1)
+def _output_of(cell: int) -> Any:
+    """An output can be emptied but not removed, so the steps of a cell share one."""
+    from IPython.display import HTML, display
+
+    return display(HTML(""), display_id=True)

@@ -36,7 +36,7 @@ def write_report(
     fit: Fit, scene: SceneOpener, target: Location, overwrite: bool, storage_options: StorageOptions
 ) -> None:
     settings: dict[str, Any] = {"overwrite": overwrite, "storage_options": storage_options}
-    check_output(target, inputs=(fit.reference.location, fit.sensed.location), **settings)
+    check_output(target, inputs=fit.locations, **settings)
     try:
         closeups, missing = read_closeups(fit, scene), ""
     except InputError as error:

@@ -12,6 +12,7 @@ import xarray as xr
 from rsreg_dask.errors import InputError, RsregError
 from rsreg_dask.geometry.resample import Resampling
 from rsreg_dask.io.open import open_scene
+from rsreg_dask.io.scene import nodata_of
 from rsreg_dask.quality.record import Quality
 from rsreg_dask.registering import Input
 from rsreg_dask.registration import Registration
@@ -123,20 +124,34 @@ def _report_failures(results: Sequence[Registration | RsregError], names: Sequen
 def _cube(
     results: Sequence[Registration | RsregError], resampling: Resampling | None
 ) -> xr.DataArray:
-    first = next(each for each in results if isinstance(each, Registration))
-    fill = first.apply(resampling=resampling).attrs.get("_FillValue", 0)
-    model = first.apply(resampling=resampling, nodata=fill)
-    empty = da.full(model.shape, fill, dtype=model.dtype, chunks=model.data.chunks)
-    layers = [
-        each.apply(resampling=resampling, nodata=fill).data
-        if isinstance(each, Registration)
-        else empty
-        for each in results
-    ]
-    coords = model.drop_vars("time", errors="ignore").coords
-    return xr.DataArray(da.stack(layers), coords, ("time", *model.dims), attrs=model.attrs).rename(
-        None
-    )
+    matched = {n: each for n, each in enumerate(results) if isinstance(each, Registration)}
+    aligned = {n: each.apply(resampling=resampling) for n, each in matched.items()}
+    fill = next((nodata_of(one) for one in aligned.values() if nodata_of(one) is not None), None)
+    if fill is not None:
+        aligned |= {
+            n: matched[n].apply(resampling=resampling, nodata=fill)
+            for n, one in aligned.items()
+            if str(nodata_of(one)) != str(fill)
+        }
+    model = next(iter(aligned.values()))
+
+    def stacked(arrays: dict[int, da.Array], blank: float) -> da.Array:
+        like = next(iter(arrays.values()))
+        empty = da.full(like.shape, blank, dtype=like.dtype, chunks=like.chunks)
+        return da.stack([arrays.get(n, empty) for n in range(len(results))])
+
+    coords = dict(model.drop_vars(["time", "valid"], errors="ignore").coords.variables)
+    if fill is None:
+        valid = stacked({n: one["valid"].data for n, one in aligned.items()}, False)
+        coords["valid"] = xr.Variable(("time", "y", "x"), valid)
+    # What differs between dates, such as a time of acquisition, does not describe the cube.
+    attrs = {
+        key: value
+        for key, value in model.attrs.items()
+        if not isinstance(value, str) or all(a.attrs.get(key) == value for a in aligned.values())
+    }
+    data = stacked({n: one.data for n, one in aligned.items()}, fill or 0)
+    return xr.DataArray(data, coords, ("time", *model.dims), attrs=attrs).rename(None)
 
 
 def _figures(results: Sequence[Registration | RsregError], names: Sequence[str]) -> dict[str, Any]:

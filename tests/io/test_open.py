@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 import rasterio
+import rioxarray
 import tifffile
 import xarray as xr
 from affine import Affine
@@ -70,6 +71,29 @@ def test_pictures_with_and_without_a_world_file(tmp_path, name, driver):
     placed = open_scene(path)
     assert (grid_of(placed).transform, grid_of(placed).crs) == (NORTH_UP, None)
     assert placed.attrs["colorinterp"] == ("red", "green", "blue")
+
+
+@pytest.mark.filterwarnings("error::rasterio.errors.NotGeoreferencedWarning")
+def test_a_plain_image_opens_when_warnings_are_errors(tmp_path):
+    tifffile.imwrite(tmp_path / "plain.tif", noise()[0])
+    np.testing.assert_array_equal(open_scene(tmp_path / "plain.tif"), noise())
+
+
+def test_geotiff_tags_become_attributes_but_never_georeferencing(tmp_path):
+    tags = {"SENSOR": "MSI", "crs": "EPSG:4326", "scale_factor": "none"}
+    path = save(tmp_path / "a.tif", noise(), edit=lambda file: file.update_tags(**tags))
+    assert open_scene(path).attrs == {"SENSOR": "MSI"}
+
+
+@pytest.mark.parametrize("kind", ["gcps", "rpcs"])
+def test_a_slice_that_rioxarray_cannot_place_is_refused(tmp_path, kind):
+    model = gcps((70, 90)) if kind == "gcps" else rpcs()
+    path = save(tmp_path / "a.tif", noise(), transform=None, crs=DEGREES, **{kind: model})
+    whole = rioxarray.open_rasterio(path, parse_coordinates=False)
+    assert open_scene(whole).shape == (1, 70, 90)
+    if grid_of(open_scene(whole)).georeferenced:  # older rioxarray drops RPCs
+        with pytest.raises(InputError, match="is a part of"):
+            open_scene(whole[:, 10:, 20:])
 
 
 def test_band_metadata(tmp_path):

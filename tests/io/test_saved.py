@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,31 @@ def test_everything_survives_and_the_sensed_scene_is_found_again(tmp_path, monke
         assert getattr(loaded, result)().equals(getattr(made, result)())
         assert getattr(loaded, result)().rio.crs == made.apply().rio.crs
     assert loaded.apply().data.name == made.apply().data.name  # which resuming a write relies on
+
+    with pytest.raises(rsreg.InputError, match="is the input"):
+        rsreg.write(loaded.displacement(), tmp_path / "b.tif", overwrite=True)
+    rsreg.write(scene(np.ones((256, 256))), tmp_path / "b.tif", overwrite=True)
+    with pytest.raises(rsreg.InputError, match=r"b\.tif has been modified"):
+        loaded.apply()
+
+
+def test_a_store_that_was_registered_is_neither_replaced_nor_taken_for_its_mirror_image(tmp_path):
+    path = str(tmp_path / "b.zarr")
+    rsreg.write(scene(np.ones((40, 40))), path)
+    fit = registration_with(bent((40, 40)), rsreg.open_scene(path)[:, ::-1])._fit
+    loaded = rsreg.Registration(replace(fit, sensed=replace(fit.sensed, location=path)))
+    with pytest.raises(rsreg.InputError, match="is the input"):
+        loaded.save(path, overwrite=True)
+    with pytest.raises(rsreg.InputError, match="not on the grid"):
+        loaded.apply()
+
+
+def test_scenes_and_fits_on_any_fsspec_file_system(tmp_path):
+    source, folder = scene(np.arange(1600.0).reshape(40, 40)), f"memory://{tmp_path.name}"
+    registration_with(bent((40, 40)), source).save(f"{folder}/fit.zarr")
+    rsreg.write(source, f"{folder}/scene.zarr")
+    np.testing.assert_array_equal(rsreg.open_scene(f"{folder}/scene.zarr"), source)
+    assert rsreg.load(f"{folder}/fit.zarr").quality.points_kept == 1
 
 
 def test_a_store_of_format_1_still_opens():

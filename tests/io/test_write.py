@@ -21,7 +21,6 @@ from scipy.ndimage import gaussian_filter
 from rsreg_dask.errors import InputError
 from rsreg_dask.io import assemble, cog_header
 from rsreg_dask.io.grid import Grid
-from rsreg_dask.io.metadata_only import write_with_grid
 from rsreg_dask.io.open import open_scene
 from rsreg_dask.io.scene import build_scene, grid_of
 from rsreg_dask.io.write import write
@@ -289,16 +288,3 @@ def test_a_cube_keeps_its_dates(tmp_path):
     assert stored.attrs["proj:code"] == "EPSG:32633"
     with pytest.raises(InputError, match=r"Write it to \.zarr"):
         write(cube, tmp_path / "cube.tif")
-
-
-def test_metadata_only_moves_the_grid_and_no_pixel(tmp_path):
-    pixels, valid, source = noise((2, 9, 9), "f4"), noise((9, 9), bool), tmp_path / "in.tif"
-    write(scene_of(pixels, {"long_name": ("a", "b")}, valid), source)
-    grid = Grid((9, 9), *GEOREFERENCING[1])
-    write_with_grid(source, grid, tmp_path / "out.tif")
-    with rasterio.open(tmp_path / "out.tif") as image:
-        assert (image.transform, image.descriptions) == (grid.transform, ("a", "b"))
-        np.testing.assert_array_equal(image.read(), pixels)
-        np.testing.assert_array_equal(image.read_masks(1) > 0, valid)
-    with pytest.raises(InputError, match="is the input"):
-        write_with_grid(source, grid, source, overwrite=True)

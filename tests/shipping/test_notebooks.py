@@ -87,13 +87,15 @@ def test_a_long_step_shows_a_bar_that_vanishes(execute):
 import time, dask
 from rsreg_dask.runtime.compute import compute
 with dask.config.set(num_workers=1):
-    compute(*(dask.delayed(time.sleep)(0.3) for _ in range(6)), step="waiting");
+    compute(*(dask.delayed(time.sleep)(0.3) for _ in range(6)), step="waiting")
+    compute(*(dask.delayed(time.sleep)(0.3) for _ in range(3)), step="again");
 """
     v4 = needs("nbformat").v4
     notebook, messages = execute(v4.new_notebook(cells=[v4.new_code_cell(source)]))
     shown = [each["data"]["text/html"] for each in messages if "data" in each]
     assert len({each for each in shown if 'max="6"></progress> waiting' in each}) >= 2
     assert "<progress" not in str(notebook.cells[0].outputs)
+    assert len(notebook.cells[0].outputs) == 1
 
 
 @pytest.mark.slow

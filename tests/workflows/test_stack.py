@@ -36,6 +36,17 @@ def test_dates_of_different_types_share_one_nodata_value():
     assert cube[1, 0, 0, 0] == -1
 
 
+def test_bytes_resampled_by_nearest_keep_their_values_and_each_date_its_mask(tmp_path):
+    pair = small_pair()
+    top = pair.sensed.quantile(0.9).item()
+    bright = (pair.sensed / top * 255).clip(0, 255).astype("uint8").drop_attrs(deep=False)
+    dates = [bright.assign_coords(x=bright.x + 50_000), bright]
+    rsreg.write(rsreg.stack(pair.reference, dates, resampling="nearest"), tmp_path / "cube.zarr")
+    cube = xr.open_zarr(tmp_path / "cube.zarr", consolidated=False)
+    assert cube["data"].where(cube["valid"]).max() == 255
+    np.testing.assert_allclose(cube["valid"].mean(["y", "x"]), [0, 0.97], atol=0.025)
+
+
 def test_a_date_elsewhere_is_flagged():
     pair = small_pair()
     elsewhere = pair.sensed.assign_coords(x=pair.sensed.x + 50_000)
