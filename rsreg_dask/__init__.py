@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from rsreg_dask.errors import InputError, NoMatchError, RsregError
 
 if TYPE_CHECKING:
-    from rsreg_dask import stages
+    from rsreg_dask import stages, synthetic
     from rsreg_dask.io.open import open_scene
     from rsreg_dask.io.write import write
     from rsreg_dask.methods import METHODS, read_pipeline
@@ -41,6 +41,7 @@ __all__ = [
     "register",
     "stack",
     "stages",
+    "synthetic",
     "write",
 ]
 
@@ -64,8 +65,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "stages":
-        return importlib.import_module(f"{__name__}.stages")
+    if name in ("stages", "synthetic"):
+        return importlib.import_module(f"{__name__}.{name}")
     if name in _MODULES:
         return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,7 +12,7 @@ AUTO = Pipeline(
     coarse=(stages.Georeferencing(), stages.SiftSearch(), stages.OrientationSearch()),
     detector=stages.GridPoints(),
     matcher=stages.DenseMatcher(),
-    filters=(stages.Coherent(),),
+    filters=(stages.Coherent(), stages.Dispersion(distance=2)),
     model=stages.Bwp(block=64),
     refinement=stages.MeshOis(),
     stretch="log",

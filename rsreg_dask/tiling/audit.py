@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rsreg_dask.base.stretch import Stretch
 from rsreg_dask.base.values import Matches
@@ -17,7 +18,7 @@ from rsreg_dask.tiling.pair import Pair, Tile, cut_into_cores
 
 _SIDE, _MOST_TILES = 512, 12
 _RADIUS, _POINTS = 8, 600
-_TRUE_PERCENT = 97  # the rest may be false matches, such as on cloud
+_LARGE_OFFSET, _WITNESSES, _NEIGHBOURS = 2.0, 3, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +39,8 @@ def audit(pair: Pair, correction: Warp, extent: Window, points: np.ndarray) -> A
     work = partial(_audit, stretches=stretches, most_points=max(_POINTS // len(cores), 48))
     found = pair.map_tiles(work, cores, correction, extent=extent, step="checking")
     results = [result for result in found if result is not None]
-    offsets = np.concatenate([np.empty(0), *(offsets for offsets, _ in results)])
     return Audit(
-        offsets.clip(max=np.percentile(offsets, _TRUE_PERCENT)) if len(offsets) else offsets,
+        np.concatenate([np.empty(0), *(offsets for offsets, _ in results)]),
         likeness(pair, Warp(), cores),
         sum((after for _, after in results), Likeness.none()),
     )
@@ -87,4 +87,15 @@ def _audit(
         tile.reference, aligned, radius=_RADIUS, most_points=most_points
     )
     found = found[Coherent().keep(found, np.random.default_rng(0))]
-    return np.hypot(*(found.sensed - found.reference).T), _likeness(tile, stretches, aligned)
+    return _confirmed_offsets(found), _likeness(tile, stretches, aligned)
+
+
+def _confirmed_offsets(found: Matches) -> np.ndarray:
+    """Their sizes. A large offset that no neighbours share is a false match, such as on cloud."""
+    offsets = (found.sensed - found.reference) @ [1, 1j]
+    sizes = np.abs(offsets)
+    if len(found) <= _NEIGHBOURS:
+        return sizes
+    nearest = KDTree(found.reference).query(found.reference, _NEIGHBOURS + 1)[1][:, 1:]
+    alike = np.abs(offsets[nearest] - offsets[:, None]) < 1 + 0.25 * sizes[:, None]
+    return sizes[(sizes < _LARGE_OFFSET) | (alike.sum(axis=1) >= _WITNESSES)]
