@@ -115,12 +115,17 @@ def apply(
     printer: Printer,
 ) -> None:
     """Align another band or a mask by a saved fit."""
-    from rsreg_dask import load, write
+    from rsreg_dask import load, open_scene, write
+    from rsreg_dask.workflows.checks import marked_if_classes
 
     options, chosen = run.storage_options, rendering.rendering()
-    aligned = chosen.align(load(fit, storage_options=options), raster)
-    aligned.encoding["inputs"] += (fit, *chosen.files)
+    registration = load(fit, storage_options=options)
+    scene = open_scene(raster, storage_options=options)
     with computing(run):
+        if chosen.resampling is None and not chosen.metadata_only:
+            scene = marked_if_classes(scene)
+        aligned = chosen.align(registration, scene)
+        aligned.encoding["inputs"] += (fit,)
         write(aligned, output, overwrite=overwrite, resume=resume, storage_options=options)
     values: dict[str, Any] = {"fit": fit, "raster": raster, "outputs": {"output": output}}
     rows = []

@@ -1,8 +1,9 @@
-"""What can be refused before any long computation."""
+"""What can be found out or refused before any long computation."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -11,11 +12,22 @@ from rsreg_dask.geometry.resample import RESAMPLINGS
 from rsreg_dask.io.scene import band_names
 from rsreg_dask.io.storage import Location, redact
 from rsreg_dask.io.target import lineage
+from rsreg_dask.runtime.compute import compute
+
+_MOST_CLASSES = 32
 
 
 def check_resampling(resampling: str | None) -> None:
     if resampling is not None and resampling not in RESAMPLINGS:
         raise InputError(f"There is no resampling {resampling!r}. Use {', '.join(RESAMPLINGS)}.")
+
+
+def marked_if_classes(scene: xr.DataArray) -> xr.DataArray:
+    """A lone 8-bit band with few values is a mask. This reads it, as lazy `apply` must not."""
+    if scene.sizes["band"] > 1 or scene.dtype.itemsize > 1:
+        return scene
+    (values,) = compute(da.unique(scene.data[0, ::4, ::4]), step="looking for classes")
+    return scene.assign_attrs(resampling="nearest") if len(values) <= _MOST_CLASSES else scene
 
 
 def check_distinct(outputs: Mapping[str, Location], inputs: Iterable[object] = ()) -> None:

@@ -15,6 +15,7 @@ import rsreg_dask
 from rsreg_dask.cli.options import RunOptions
 from rsreg_dask.workflows.matching import Matching
 from tests.commands import contents, correlation, pixels, save, small_pair
+from tests.fits import registration_with, scene, shift
 
 REGISTER = "register", "ref.tif", "sen.tif"
 
@@ -28,6 +29,16 @@ def test_help_imports_nothing_heavy():
     shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "--reference-mask" in shown
     assert shown.endswith("[]\n")
+
+
+def test_apply_tells_a_mask_from_a_band_of_the_same_type(rsreg, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mask, band = np.tile(np.uint8([0, 255]), (8, 100)), np.tile(np.uint8(range(200)), (8, 1))
+    registration_with(shift(0.5, 0), scene(band)).save("fit.zarr")
+    for name, values in ("mask", mask), ("band", band + band % 2):
+        rsreg("apply", "fit.zarr", save(scene(values), f"{name}.tif"), "-o", f"{name}-out.tif")
+    assert pixels("mask-out.tif")[0, 4, 10:14].tolist() == [255, 0, 255, 0]
+    assert pixels("band-out.tif")[0, 4, 10:13:2].tolist() == [11, 13]
 
 
 def test_register_then_apply_and_evaluate(rsreg, pair, tmp_path):
