@@ -1,5 +1,6 @@
 """The one way that the package computes Dask collections."""
 
+import contextvars
 import functools
 import sys
 import threading
@@ -98,7 +99,7 @@ def _callbacks(report: Report | None) -> list[tuple[Any, ...]]:
 @functools.cache
 def _shared_pool(threads: int) -> ThreadPoolExecutor:
     """Computations that run at once share the cores."""
-    pool = dask.threaded.ContextAwareThreadPoolExecutor(threads, _POOL_NAME)
+    pool = ThreadPoolExecutor(threads, _POOL_NAME)
     # All start now: a pool that Ctrl-C catches starting a thread loses it, and Python never exits.
     started = threading.Event()
     try:
@@ -135,7 +136,8 @@ class _OwnTasks(Executor):
         self._closed = False
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return self._pool.submit(self._run, functools.partial(function, *args, **kwargs))
+        task = functools.partial(function, *args, **kwargs)
+        return self._pool.submit(contextvars.copy_context().run, self._run, task)
 
     def _run(self, task: Callable[[], Any]) -> Any:
         # Tasks count themselves, since Ctrl-C can strike between any two lines of `submit`.
