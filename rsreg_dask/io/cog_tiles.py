@@ -66,12 +66,14 @@ class Layout:
         alpha = colours.index("alpha") if "alpha" in colours else None
         # Only then does GDAL take an alpha band for the mask.
         alpha_masks = (count, alpha) in ((2, 1), (4, 3)) and scene.dtype in (np.uint8, np.uint16)
-        predictors = {"f": _FLOATING_POINT, "c": _NO_PREDICTOR}
+        # libtiff before 4.4 cannot undo the differencing of 64-bit integers.
+        plain = has_palette(scene) or scene.dtype.kind == "c" or scene.dtype in ("i8", "u8")
+        predictor = _FLOATING_POINT if scene.dtype.kind == "f" else _HORIZONTAL
         return cls(
             (rows, columns),
             tile,
             block,
-            _NO_PREDICTOR if has_palette(scene) else predictors.get(scene.dtype.kind, _HORIZONTAL),
+            _NO_PREDICTOR if plain else predictor,
             nodata,
             "colormap" in scene.attrs or scene.attrs.get("resampling") == "nearest",
             alpha,

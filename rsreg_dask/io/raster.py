@@ -106,7 +106,9 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
         attrs["_FillValue"] = nodata
 
     valid: da.Array | None = None
-    if dataset.mask_flag_enums[0] in ([MaskFlags.per_dataset], []):
+    flags = dataset.mask_flag_enums[0]
+    # rasterio hides a 64-bit nodata value that no float holds, but GDAL's mask knows it.
+    if flags in ([MaskFlags.per_dataset], []) or (flags == [MaskFlags.nodata] and nodata is None):
         reader = MaskReader(file, dataset.shape, np.dtype(bool))
         valid = lazy_array(reader, chunks[1:], f"mask-{token}", file)
     elif ColorInterp.alpha in dataset.colorinterp[1:]:

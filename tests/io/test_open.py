@@ -96,6 +96,13 @@ def test_a_slice_that_rioxarray_cannot_place_is_refused(tmp_path, kind):
             open_scene(whole[:, 10:, 20:])
 
 
+def test_a_nodata_value_that_no_float_holds_becomes_the_mask(tmp_path):
+    top = 2**64 - 1
+    pixels = np.array([[top, top - 1, 0]], np.uint64)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, extratags=[(42113, "s", 0, str(top))])
+    assert open_scene(tmp_path / "a.tif")["valid"].values.tolist() == [[False, True, True]]
+
+
 def test_band_metadata(tmp_path):
     def edit(dataset):
         dataset.descriptions = "red", "nir"
