@@ -50,7 +50,7 @@ def apply_fit(
     data = resample(scene.data, valid, mapping, output.shape, resampler)
 
     attrs, covered = _lasting_attrs(scene) | {"resampling": resampler.method}, None
-    if resampler.at_fill != "keep":
+    if resampler.keep_off_fill:
         attrs["_FillValue"] = resampler.fill
     elif _has_alpha(scene):
         covered = data[list(scene.attrs["colorinterp"]).index("alpha")] > 0
@@ -62,6 +62,18 @@ def apply_fit(
     if isinstance(grid, str | os.PathLike) and grid not in ("reference", "sensed"):
         result.encoding["inputs"] += (redact(os.fspath(grid)),)
     return result
+
+
+class _ClassResampler(Resampler):
+    """Refuses to move a class off the fill value, which would make it another class."""
+
+    def _marked(self, values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        if ((values == self.fill) & ~missing).any():
+            raise InputError(
+                f"The raster holds the class {self.fill}, which therefore cannot mark its empty "
+                "pixels. Give a value that it does not hold as --output-nodata (nodata= in Python)."
+            )
+        return super()._marked(values, missing)
 
 
 def _resampler(
@@ -84,12 +96,12 @@ def _resampler(
     if nodata is None and own is None:
         # An alpha band or a mask marks the empty pixels, and leaves every value free.
         if _has_alpha(scene):
-            return Resampler(method, None, 0, at_fill="keep")
+            return Resampler(method, None, 0, keep_off_fill=False)
         if method == "nearest" and scene.dtype.itemsize == 1:
-            return Resampler(method, None, fill_for(scene, None, None, method), at_fill="keep")
+            return Resampler(method, None, fill_for(scene, None, None, method), keep_off_fill=False)
     classes = method == "nearest" and (may_be_mask or _holds_classes(scene))
     fill = fill_for(scene, nodata, own, method)
-    return Resampler(method, own, fill, at_fill="refuse" if classes else "move")
+    return (_ClassResampler if classes else Resampler)(method, own, fill)
 
 
 def _with_validity(resampler: Resampler, scene: xr.DataArray) -> tuple[Resampler, da.Array | None]:

@@ -7,7 +7,6 @@ from typing import Literal, get_args
 import cv2
 import numpy as np
 
-from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.mapping import Mapping, strips
 from rsreg_dask.geometry.sampling import sample
 from rsreg_dask.geometry.window import Window
@@ -22,15 +21,15 @@ _AVERAGE_FROM = 1.5  # source pixels per output pixel
 class Resampler:
     """`nodata` marks the source's invalid pixels, besides NaN and infinity; `fill` the output's.
 
-    `footprint` is the width and height of an output pixel in source pixels. `at_fill` says what
-    to do with a valid pixel that would equal `fill`: move it to the next value, keep it, or refuse.
+    `footprint` is the width and height of an output pixel in source pixels. `keep_off_fill`
+    moves a valid pixel that would equal `fill` to the next value.
     """
 
     method: Resampling
     nodata: float | None
     fill: float
     footprint: tuple[float, float] = (1.0, 1.0)
-    at_fill: Literal["move", "keep", "refuse"] = "move"
+    keep_off_fill: bool = True
 
     @property
     def support(self) -> int:
@@ -86,13 +85,8 @@ class Resampler:
 
     def _marked(self, values: np.ndarray, missing: np.ndarray) -> np.ndarray:
         fill = values.dtype.type(self.fill)
-        if self.at_fill == "move":
+        if self.keep_off_fill:
             values[values == fill] = _next_to(fill)
-        elif self.at_fill == "refuse" and ((values == fill) & ~missing).any():
-            raise InputError(
-                f"The raster holds the class {fill}, which therefore cannot mark its empty pixels. "
-                "Give a value that it does not hold as --output-nodata (nodata= in Python)."
-            )
         values[missing] = fill
         return values
 
