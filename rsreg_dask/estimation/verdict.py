@@ -7,6 +7,7 @@ import pandas as pd
 
 from rsreg_dask.errors import NoMatchError
 from rsreg_dask.estimation.engine import Estimate
+from rsreg_dask.estimation.extrapolation import extrapolation_errors
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.warp import enlargement, project
@@ -17,6 +18,7 @@ from rsreg_dask.quality.record import Quality
 from rsreg_dask.tiling.audit import audit
 
 _FEATURELESS = 0.3  # of the roughness that supported ground has
+_UNFOLLOWED = 2.0  # px, well beyond the scatter of control points
 
 
 def evidence_of(estimate: Estimate) -> Cells:
@@ -35,6 +37,10 @@ def judge(estimate: Estimate, evidence: Cells, max_error: float, metres: float |
     seen = audit(pair, correction, estimate.extent, kept.reference)
     # Filters can keep just the points that suit the model, so the fresh look counts if it is worse.
     measured = [errors for errors in (estimate.held_out, seen.offsets) if len(errors)]
+    # Neither sees ground that lies beyond their short search, though the control points may.
+    missed = np.hypot(*misses(correction, kept).T)
+    if np.median(missed) > _UNFOLLOWED:
+        measured.append(missed)
     errors = _with_bridging(max(measured, key=rmse, default=np.empty(0)), estimate, evidence)
     if rmse(errors) > max_error:
         raise NoMatchError(
@@ -91,6 +97,10 @@ def _with_bridging(measured: np.ndarray, estimate: Estimate, evidence: Cells) ->
     if len(measured) == 0 or len(seen) == 0:
         return measured
     bridging = bridging_errors(estimate.correction.mesh, estimate.support, rmse(measured))
+    beyond = extrapolation_errors(
+        estimate.correction, estimate.support, estimate.verified.reference
+    )
+    bridging = np.fmax(bridging, beyond)
     bridging = bridging[supported | (texture >= _FEATURELESS * np.median(seen))]
     count = max(len(measured), len(bridging))
     return np.hypot(np.resize(measured, count), np.resize(bridging, count))

@@ -24,7 +24,8 @@ class GridPoints(Detector):
     def detect(self, image: np.ndarray, scene_pixels: int) -> Features:
         spread = math.sqrt(scene_pixels / self.most_points)
         spacing = min(max(spread, self.spacing), 2 * self.spacing)
-        xy = lattice(image.shape, spacing)
+        # A single row of points along a narrow strip would fix no model.
+        xy = lattice(image.shape, max(min(spacing, min(image.shape) / 3), 1))
         xy = xy[np.isfinite(image[xy[:, 1], xy[:, 0]])]
         return Features(xy.astype(float), np.ones(len(xy)))
 

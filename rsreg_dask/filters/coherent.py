@@ -12,6 +12,7 @@ from rsreg_dask.models.matrix import Affine, Projective, residuals
 _VOTERS = 20
 _TOO_NEAR = 8  # the nearest matches share pixels with a point, and so share its mistakes
 _LEAST_VOTES = 4
+_LEAST_COMPANY = 6  # of the 20 nearest places on the lattice
 _ANCHORS = 12
 _GROWTH_ROUNDS = 4
 _ROUGHNESS = 0.25  # px of relief allowed between two points, per root of their distance in px
@@ -43,19 +44,34 @@ class Coherent(Filter):
         return coherent(matches.reference, matches.sensed - matches.reference, self.tolerance)
 
 
-def coherent(xy: np.ndarray, shifts: np.ndarray, tolerance: float = 1.0) -> np.ndarray:
-    """Which of the `(N, 2)` shifts at `xy` belong to a smooth field. They hold no large trend."""
+def coherent(
+    xy: np.ndarray, shifts: np.ndarray, tolerance: float = 1.0, *, rough: bool = True
+) -> np.ndarray:
+    """Which of the `(N, 2)` shifts at `xy` belong to a smooth field. They hold no large trend.
+
+    With `rough`, neighbours may differ more where the trusted ones do.
+    """
     if len(xy) <= _LEAST_VOTES:
         return np.zeros(len(xy), bool)
     # In the tree's order neighbours lie close in memory, which halves the time for large sets.
     order = KDTree(xy, balanced_tree=False).indices
     moves = np.nan_to_num(shifts[order]).clip(-1e9, 1e9).astype(np.float32, "C").view(np.complex64)
     kept = np.empty(len(xy), bool)
-    kept[order] = _coherent(xy[order], moves[:, 0], tolerance)
+    kept[order] = _coherent(xy[order], moves[:, 0], tolerance, rough)
     return kept
 
 
-def _coherent(xy: np.ndarray, moves: np.ndarray, tolerance: float) -> np.ndarray:
+def without_strays(xy: np.ndarray, spacing: float) -> np.ndarray:
+    """Which coherent points of a lattice have company; all of them, if most have none.
+
+    Far into cloud, a chance match has only distant neighbours to contradict it.
+    """
+    company = KDTree(xy).query_ball_point(xy, 2.4 * spacing, return_length=True) - 1
+    crowded = company >= _LEAST_COMPANY
+    return crowded if 2 * crowded.sum() > len(xy) else np.ones(len(xy), bool)
+
+
+def _coherent(xy: np.ndarray, moves: np.ndarray, tolerance: float, rough: bool) -> np.ndarray:
     first = 1 + min(_TOO_NEAR, len(xy) // 6)
     ranks = range(first + 1, min(first + _VOTERS, len(xy)) + 1)
     distance, voters = KDTree(xy, balanced_tree=False).query(xy, ranks)
@@ -69,7 +85,7 @@ def _coherent(xy: np.ndarray, moves: np.ndarray, tolerance: float) -> np.ndarray
     some = np.flatnonzero(trusted)[:: trusted.sum() // _TREND_POINTS + 1]
     used = (differences[some] / allowed[some].clip(tolerance))[trusted[voters[some]]]
     roughness = 2 * float(np.quantile(used, 0.75)) if len(used) else 0
-    if roughness > 1:
+    if rough and roughness > 1:
         allowed *= min(roughness, _MOST_ROUGHNESS)
         agree = differences < allowed
         trusted |= _well_supported(agree, voters)

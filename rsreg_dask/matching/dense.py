@@ -10,7 +10,7 @@ from rsreg_dask.base.stage import Detector, Matcher
 from rsreg_dask.base.values import Matches, TilePair
 from rsreg_dask.features.grid import lattice
 from rsreg_dask.features.orientation import OrientationPyramid, orientation_field
-from rsreg_dask.filters.coherent import coherent
+from rsreg_dask.filters.coherent import coherent, without_strays
 from rsreg_dask.geometry.warp import project
 from rsreg_dask.matching.dense_blocks import Peaks, match_blocks
 from rsreg_dask.matching.dense_flow import Flow, pull
@@ -75,6 +75,7 @@ class DenseMatcher(Matcher):
             found = _match_level(pyramids, flow, factor, xy, _BRIDGE_BLOCK, _RADIUS)
             found = found[found.distinctness > _GUIDE_DISTINCTNESS]
             found = found[coherent(found.xy / factor, found.offset / factor)]
+            found = found[without_strays(found.xy, factor * _BRIDGE_BLOCK / 2)]
             found = found[_apart(found.xy, peaks, self.block)]
             peaks, doubtful = peaks + found, doubtful[_apart(doubtful.xy, found, self.block)]
         return peaks + doubtful

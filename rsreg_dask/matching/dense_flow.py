@@ -9,6 +9,7 @@ import numpy as np
 from rsreg_dask.features.orientation import as_channels, as_field
 
 _DOUBT = 0.3  # the weight, in points, of the belief that nothing remains to be explained
+_LEVELLING = 0.05  # keeps a plane level across points that lie in one line
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +21,16 @@ class Flow:
 
     @classmethod
     def fit(cls, xy: np.ndarray, offset: np.ndarray, shape: tuple[int, ...], width: float) -> Self:
-        """Gaussian averages of ever smaller width, down to `width` pixels, each of what is left.
+        """Local planes of ever smaller width, down to `width` pixels, each of what is left.
 
-        Gaps take the values around them, and far from every point the field fades to zero.
+        Slopes carry on into gaps, and far from every point the field fades to zero.
         """
         spacing = float(width)
         ys, xs = (spacing * np.arange(int(side / spacing) + 2) for side in shape)
         nodes = np.zeros((len(ys), len(xs), 2))
         for sigma in (4 * width, 2 * width, width, width):
             left = offset - cls(nodes, spacing)(xy)
-            across = np.exp(-0.5 * np.minimum(((xy[:, :1] - xs) / sigma) ** 2, 100))
-            down = np.exp(-0.5 * np.minimum(((xy[:, 1:] - ys) / sigma) ** 2, 100)).T
-            weight = down @ across + _DOUBT
-            for axis in (0, 1):
-                nodes[..., axis] += (down * left[:, axis]) @ across / weight
+            nodes += _local_planes((xy[:, :1] - xs) / sigma, (xy[:, 1:] - ys).T / sigma, left)
         return cls(nodes, spacing)
 
     def __call__(self, xy: np.ndarray) -> np.ndarray:
@@ -58,6 +55,30 @@ class Flow:
         x += axes[0].astype(np.float32)
         y += axes[1].astype(np.float32)[:, None]
         return cv2.merge([x, y])
+
+
+def _local_planes(u: np.ndarray, v: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """At each node, the height of the Gaussian-weighted plane through `(N, 2)` values.
+
+    `u` `(N, columns)` and `v` `(rows, N)` are the points' offsets from the nodes, in sigmas.
+    """
+    across, down = (np.exp(-0.5 * np.minimum(each**2, 100)) for each in (u, v))
+    across_u, down_v = across * u, down * v
+    weight = down @ across + _DOUBT
+    mean_u, mean_v = down @ across_u / weight, down_v @ across / weight
+    ridge = _LEVELLING + _DOUBT / weight
+    uu = down @ (across_u * u) / weight - mean_u**2 + ridge
+    vv = (down_v * v) @ across / weight - mean_v**2 + ridge
+    uv = down_v @ across_u / weight - mean_u * mean_v
+    lever_u, lever_v = (vv * mean_u - uv * mean_v, uu * mean_v - uv * mean_u) / (uu * vv - uv**2)
+    heights = []
+    for value in values.T:
+        weighted = down * value
+        level = weighted @ across / weight
+        along_u = weighted @ across_u / weight - level * mean_u
+        along_v = (down_v * value) @ across / weight - level * mean_v
+        heights.append(level - lever_u * along_u - lever_v * along_v)
+    return np.stack(heights, axis=-1)
 
 
 def pull(field: np.ndarray, positions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
