@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rsreg_dask.applying import apply_fit, relocate
+from rsreg_dask.applying.relocated import relocate
+from rsreg_dask.applying.resampled import apply_fit
 from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.resample import Resampling
 from rsreg_dask.geometry.window import Window

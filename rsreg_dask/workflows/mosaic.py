@@ -8,7 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rsreg_dask.applying import fill_for, footprint_of, labelled_like, resampling_for
+from rsreg_dask.applying.grids import footprint_of
+from rsreg_dask.applying.labels import labelled_like
+from rsreg_dask.applying.values import (
+    fill_for,
+    resampling_for,
+)
 from rsreg_dask.errors import InputError
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.resample import Resampler, Resampling

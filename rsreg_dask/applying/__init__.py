@@ -1,0 +1,1 @@
+"""Applying a fit to a raster: which grid, which nodata value, which mapping."""
