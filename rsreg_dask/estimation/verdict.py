@@ -7,11 +7,11 @@ import pandas as pd
 
 from rsreg_dask.errors import NoMatchError
 from rsreg_dask.estimation.engine import Estimate
-from rsreg_dask.estimation.extrapolation import extrapolation_errors
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.warp import enlargement, project
 from rsreg_dask.quality.bridging import bridging_errors
+from rsreg_dask.quality.extrapolation import extrapolation_errors
 from rsreg_dask.quality.held_out import misses
 from rsreg_dask.quality.metrics import ce90, rmse
 from rsreg_dask.quality.record import Quality

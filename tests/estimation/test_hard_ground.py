@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 import rsreg_dask as rsreg
-from rsreg_dask.estimation.extrapolation import extrapolation_errors
 from rsreg_dask.filters.coherent import without_strays
 from rsreg_dask.geometry.cells import Cells
 from rsreg_dask.geometry.warp import Warp, translation
 from rsreg_dask.geometry.window import Window
+from rsreg_dask.quality.extrapolation import extrapolation_errors
 from tests.truth import error, make_pair, shifted, wavy
 
 EXTENT = Window.of_shape((640, 640))
