@@ -20,6 +20,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -51,12 +52,6 @@ def generate(folder: Path, size: int) -> Path:
     return folder
 
 
-def job(folder: Path, work: Path) -> rsreg.Registration:
-    registration = rsreg.register(folder / "reference.tif", folder / "sensed.tif")
-    rsreg.write(registration.apply(), work / "aligned.tif", overwrite=True)
-    return registration
-
-
 def floor(folder: Path, work: Path) -> None:
     """Read the reference and rewrite the sensed scene as a COG, with GDAL on every core."""
     with rasterio.Env(GDAL_NUM_THREADS="ALL_CPUS"):
@@ -69,7 +64,7 @@ def floor(folder: Path, work: Path) -> None:
         rasterio.shutil.copy(folder / "sensed.tif", work / "floor.tif", driver="COG", **options)
 
 
-def stages(folder: Path, work: Path) -> None:
+def timed_job(folder: Path, work: Path) -> tuple[rsreg.Registration, dict[str, float]]:
     seconds: dict[str, float] = {}
     reporter = compute.reporter
 
@@ -78,11 +73,16 @@ def stages(folder: Path, work: Path) -> None:
         with timed(seconds, step), reporter(step) as report:
             yield report
 
-    compute.reporter = timing_reporter
-    with timed(seconds, "whole job"):
-        registration = job(folder, work)
-    gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    with mock.patch.object(compute, "reporter", timing_reporter), timed(seconds, "whole job"):
+        registration = rsreg.register(folder / "reference.tif", folder / "sensed.tif")
+        rsreg.write(registration.apply(), work / "aligned.tif", overwrite=True)
     seconds["client"] = 2 * seconds["whole job"] - sum(seconds.values())
+    return registration, seconds
+
+
+def stages(folder: Path, work: Path) -> None:
+    registration, seconds = timed_job(folder, work)
+    gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     (work / "aligned.tif").unlink()
     with timed(seconds, "floor"):
         floor(folder, work)
@@ -99,16 +99,16 @@ def stages(folder: Path, work: Path) -> None:
 def workers(folder: Path, work: Path) -> None:
     from distributed import Client
 
-    seconds: dict[str, float] = {}
+    runs = []
     for count in (1, 2):
         shape = {"n_workers": count, "threads_per_worker": 1}
         with Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **shape):
             small = synthetic.pair(2600)  # loads the compiled kernels on every worker
             rsreg.register(small.reference, small.sensed).apply().compute()
-            with timed(seconds, str(count)):
-                job(folder, work)
-    one, two = seconds.values()
-    print(f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+            runs.append(timed_job(folder, work)[1])
+    for name, one in runs[0].items():
+        two = runs[1][name]
+        print(f"{name:24}one worker{one:7.1f} s, two{two:7.1f} s:{one / two:6.2f} times as fast")
 
 
 def graph() -> None:

@@ -165,8 +165,8 @@ def test_other_projections_and_pixel_sizes(crs, corner, other_crs, size):
     own = Affine(10, 0, corner[0], 0, -10, corner[1])
     (left,), (top,) = reproject_points(crs, other_crs, *np.transpose([corner]))
     other = Affine(size, 0, left + size / 2, 0, -size, top)
-    x, y = reproject_points(other_crs, crs, *(other @ (COLUMN.ravel() + 0.5, ROW.ravel() + 0.5)))
-    shown = np.array(~own @ (np.array(x), np.array(y))).T - 0.5 + SHIFT
+    x, y = reproject_points(other_crs, crs, *(other * (COLUMN.ravel() + 0.5, ROW.ravel() + 0.5)))
+    shown = np.array(~own * (np.array(x), np.array(y))).T - 0.5 + SHIFT
     pixels = ndimage.map_coordinates(REFERENCE, shown.T[::-1], order=5, cval=np.nan).reshape(SHAPE)
     inside = Window.of_shape(SHAPE).grown(-30).holds(shown)
     check(

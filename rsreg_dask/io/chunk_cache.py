@@ -31,17 +31,17 @@ def cached(
         if (chunk := _chunks.get(key)) is not None:
             _chunks.move_to_end(key)
     if chunk is None or not is_current():
-        chunk, capacity = read(), _capacity()
+        chunk, most = read(), capacity()
         with _lock:
             if key not in _chunks:
                 _chunks[key] = chunk
                 _bytes_held += chunk.nbytes
-            while _bytes_held > capacity:
+            while _bytes_held > most:
                 _bytes_held -= _chunks.popitem(last=False)[1].nbytes
     return chunk.copy()
 
 
-def _capacity() -> int:
+def capacity() -> int:
     if (chosen := dask.config.get("rsreg.cache", None)) is not None:
         return max(parse_bytes(chosen), 0)
     size = parse_bytes(_DEFAULT_SIZE)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.io import limits
-from rsreg_dask.io.chunk_cache import cached
+from rsreg_dask.io.chunk_cache import cached, capacity
 from rsreg_dask.io.files import RasterFile
 
 SIDE = 1024
@@ -74,6 +74,8 @@ def lazy_array(
 def _read_cached(
     reader: Reader, file: RasterFile, token: str, index: tuple[slice, ...]
 ) -> np.ndarray:
+    if math.prod(reader.shape[-2:]) * reader.dtype.itemsize > capacity():
+        return reader.read(index)  # each chunk would be gone again before the next pass
     key = token, *((part.start, part.stop) for part in index)
     return cached(key, lambda: reader.read(index), file.is_unchanged)
 

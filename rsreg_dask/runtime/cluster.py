@@ -1,6 +1,8 @@
 """Running a graph on a distributed cluster. The `dask_*` arguments are filled in by Dask."""
 
+import ctypes
 import os
+import platform
 import socket
 import threading
 import time
@@ -16,6 +18,7 @@ from rsreg_dask.errors import InputError
 from rsreg_dask.runtime.progress import Report
 from rsreg_dask.runtime.threads import single_threaded
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _RELEASE_SECONDS = 2
 _DRAIN_SECONDS = 60
 _ACTIVE = {"waiting", "ready", "constrained", "executing", "long-running", "cancelled", "resumed"}
@@ -38,9 +41,18 @@ class OneThreadPerTask(WorkerPlugin):
         # The client's own process is limited only while it computes.
         if (socket.gethostname(), os.getpid()) != self._client_process:
             self._held.enter_context(single_threaded())
+            _reuse_freed_memory()
 
     def teardown(self, worker: Any) -> None:
         self._held.close()
+
+
+def _reuse_freed_memory() -> None:
+    """Dask's nanny makes glibc unmap every freed array, so each new one costs page faults."""
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
 
 
 def run_on_cluster(
