@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from affine import Affine
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.rpc import RPC
 from rasterio.warp import transform as reproject_points
 from scipy import ndimage
 
@@ -59,6 +61,28 @@ def stored(path, pixels=COUNTS, driver="GTiff", mask=None, tags=(), **profile):
 )
 def test_files(tmp_path, name, profile):
     check(stored(tmp_path / name, **profile))
+
+
+@pytest.mark.parametrize(("name", "driver"), [("a.vrt", "VRT"), ("a.nc", "netCDF")])
+def test_files_that_gdal_only_copies(tmp_path, name, driver):
+    rasterio.shutil.copy(stored(tmp_path / "a.tif"), tmp_path / name, driver=driver)
+    check(tmp_path / name)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr(tmp_path, version):
+    scene(COUNTS).to_dataset(name="red").to_zarr(
+        tmp_path / "a.zarr", zarr_format=version, consolidated=False
+    )
+    check(tmp_path / "a.zarr")
+
+
+def test_a_palette_is_matched_by_its_colours(tmp_path):
+    index_of = np.random.default_rng(0).permutation(256).astype(np.uint8)
+    path = stored(tmp_path / "a.tif", index_of[BYTES])
+    with rasterio.open(path, "r+") as file:
+        file.write_colormap(1, {int(index): (grey,) * 3 for grey, index in enumerate(index_of)})
+    assert check(path).apply().attrs["resampling"] == "nearest"
 
 
 @pytest.mark.parametrize(
@@ -142,6 +166,21 @@ def test_gcps_serve_as_the_prior(tmp_path):
     gcps = [GroundControlPoint(r, c, 500_000 + 10 * r, 5_300_000 - 10 * c) for c, r in corners]
     path = stored(tmp_path / "a.tif", COUNTS.T, transform=None, gcps=gcps)
     check(path, expected=(PLACES - SHIFT)[:, ::-1])  # a mirror image, which no search would find
+
+
+def test_rpcs_serve_as_the_prior(tmp_path):
+    one, by_longitude, by_latitude = np.eye(20)[:3].tolist()
+    # The reference's columns are its lines and the rows its samples: a mirror image again.
+    rpcs = RPC(
+        height_off=0, height_scale=100,
+        long_off=15.00005, long_scale=0.01, lat_off=47.99995, lat_scale=0.01,
+        line_off=0, line_scale=100, line_num_coeff=by_longitude, line_den_coeff=one,
+        samp_off=0, samp_scale=100, samp_num_coeff=[-c for c in by_latitude], samp_den_coeff=one,
+    )  # fmt: skip
+    path = stored(tmp_path / "a.tif", COUNTS.T, transform=None, crs=None, rpcs=rpcs)
+    degrees = Grid(SHAPE, Affine(1e-4, 0, 15, 0, -1e-4, 48), CRS.from_epsg(4326))
+    registration = check(path, scene(REFERENCE, degrees), (PLACES - SHIFT)[:, ::-1])
+    assert registration.quality.mean_shift == pytest.approx(np.hypot(*SHIFT), abs=0.05)
 
 
 def test_only_one_scene_georeferenced():
