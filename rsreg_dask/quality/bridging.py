@@ -8,6 +8,8 @@ from rsreg_dask.geometry.mesh import Mesh
 
 _MOST_SAMPLES = 4000
 _FEWEST_TRIPLES = 20
+_FIRM = 0.75
+_LONGEST_COURSE = 160  # px over which a slope is taken to last
 
 
 def bridging_errors(mesh: Mesh | None, support: Cells, measured_error: float) -> np.ndarray:
@@ -15,13 +17,14 @@ def bridging_errors(mesh: Mesh | None, support: Cells, measured_error: float) ->
 
     At a distance r from any support, the field is taken to be missed by as much as supported
     ground is missed by the mean of its neighbours r away. To that comes the measured error,
-    levered by how far r reaches beyond the size of the supported area.
+    levered by how far r reaches beyond the size of the supported area, and the field's own veer.
     """
     supported = support.values >= 0.5
     if not supported.any():
         return np.zeros(supported.shape)
+    steps, nearest = distance_transform_edt(~supported, return_indices=True)
     # The first cell of a gap still lies within the reach of the evidence beside it.
-    distance = support.size * np.maximum(distance_transform_edt(~supported) - 1, 0)
+    distance = support.size * np.maximum(steps - 1, 0)
     places = support.centres[supported]
     size = max(np.sqrt(places.var(axis=0).sum()), support.size)
     places = places[:: len(places) // _MOST_SAMPLES + 1]
@@ -33,7 +36,25 @@ def bridging_errors(mesh: Mesh | None, support: Cells, measured_error: float) ->
             break
         lags.append(lag)
         bends.append(max(bends[-1], np.sqrt(np.mean(bend**2))))
-    return np.hypot(np.interp(distance, lags, bends), measured_error * distance / size)
+    errors = np.hypot(np.interp(distance, lags, bends), measured_error * distance / size)
+    if mesh is not None:
+        gaps, centres = ~supported, support.centres
+        veer = _veer(mesh, centres[*nearest[:, gaps]], centres[gaps], support)
+        errors[gaps] = np.hypot(errors[gaps], veer)
+    return errors
+
+
+def _veer(mesh: Mesh, known: np.ndarray, gaps: np.ndarray, support: Cells) -> np.ndarray:
+    """How far the field turns, with no evidence for it, from the course it had on known ground."""
+    way, cell = gaps - known, support.size
+    length = np.hypot(*way.T)[:, None]
+    way = way / length
+    edge = known - cell * way  # the last supported cell may itself be drawn towards the gap
+    slope = (mesh(edge) - mesh(edge - cell * way)) / cell
+    course = mesh(edge) + slope * np.minimum(length + cell, _LONGEST_COURSE)
+    # On a mere patch of support the slope is noise, and tells of no course.
+    firm = np.all([support.at(known - n * cell * way, 0) >= _FIRM for n in (1, 2, 3)], axis=0)
+    return firm * np.hypot(*(mesh(gaps) - course).T)
 
 
 def _bends(mesh: Mesh, support: Cells, places: np.ndarray, lag: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from rsreg_dask.refine.banded import solve_in_place
 from rsreg_dask.refine.mesh_evidence import Evidence
 
 _CORRELATION_LENGTH = 200.0  # px: beyond this, gaps are bridged by plain bending alone
-_ANCHOR_PRECISION = (3.0 * 64) ** -2  # the anchor is taken to be right within 3 px every 64 px
+_ANCHOR_ERROR, _ANCHOR_SPAN = 3.0, 64  # px: how far off the anchor is, anew over each such span
 
 
 class MeshSystem:
@@ -27,7 +27,10 @@ class MeshSystem:
     def __init__(self, evidence: Evidence, window: Window, spacing: int, anchor: Mesh) -> None:
         nodes = Mesh.zeros(window, spacing)
         self._anchor = replace(nodes, coefficients=anchor.on_grid(*nodes.node_axes()))
-        self._ridge = _ANCHOR_PRECISION * spacing**2
+        # In its own gaps the anchor is off by about as much as the relief that it shows.
+        relief = anchor.coefficients - _affine_part(anchor).coefficients
+        error = max(_ANCHOR_ERROR, math.sqrt(np.square(relief).sum(axis=0).mean()))
+        self._ridge = (spacing / _ANCHOR_SPAN / error) ** 2
         across = design_matrix(nodes, evidence.xs, axis=0)
         down = design_matrix(nodes, evidence.ys, axis=1)
         pairs_across = (across[:, None] * _shifted(across, 3)).reshape(len(across), -1)

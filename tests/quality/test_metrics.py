@@ -44,3 +44,21 @@ def test_bridging_costs_more_over_rough_relief_and_deep_in_a_gap():
     errors = bridging_errors(rough, support, 0.05)
     assert errors[2, 2] == 0 < errors[13, 16] < errors[16, 16]
     assert errors[16, 16] > 2 > 0.05 > bridging_errors(None, support, 0.05)[16, 16]
+
+
+def test_a_turn_that_no_evidence_supports_counts_as_error():
+    support = Cells.zeros(EXTENT, 32)
+    support.values[:26] = 1
+
+    def straight(xy):
+        return 0.1 * xy
+
+    def turning(xy):
+        return 0.1 * np.minimum(xy, [np.inf, 850])
+
+    plain, turned = (
+        bridging_errors(Mesh.from_function(field, EXTENT, 16), support, 0)[29, 16]
+        for field in (straight, turning)
+    )
+    assert plain == pytest.approx(0, abs=1e-6)
+    assert turned == pytest.approx(0.1 * (29.5 * 32 - 850), rel=0.05)

@@ -32,7 +32,8 @@ def dense_solution(evidence, nodes, stiffness, order):
             steps = np.kron(np.diff(np.eye(rows), k, 0), np.diff(np.eye(columns), degree - k, 0))
             penalty += share * math.comb(order, degree) * math.comb(degree, k) * steps.T @ steps
     prior = stiffness * nodes.spacing ** (2 - 2 * order) * penalty
-    prior += mesh_system._ANCHOR_PRECISION * nodes.spacing**2 * np.eye(rows * columns)
+    ridge = (nodes.spacing / mesh_system._ANCHOR_SPAN / mesh_system._ANCHOR_ERROR) ** 2
+    prior += ridge * np.eye(rows * columns)
     right = (evidence.pull.reshape(2, -1) @ basis).ravel()
     return np.linalg.solve(np.block([[xx + prior, xy], [xy, yy + prior]]), right)
 
