@@ -58,7 +58,7 @@ class Stretch:
 def fill_value(values: np.ndarray) -> int | None:
     """The usual fill value that stands alone in the histogram, as a collar or gaps make it do.
 
-    In a dark or clipped image the levels next to zero are the commonest, and in a class raster zero
+    In a dark or clipped image the levels next to zero are all common, and in a class raster zero
     is one of a few values.
     """
     count, fill = max((np.count_nonzero(values == fill), fill) for fill in USUAL_FILLS)
@@ -67,6 +67,8 @@ def fill_value(values: np.ndarray) -> int | None:
     levels, counts = np.unique(values[values != fill], return_counts=True)
     if len(levels) <= _MOST_CLASSES:
         return None
-    beside = np.count_nonzero(np.abs(values - fill) <= 3.5 * np.median(np.diff(levels))) - count
-    piled_up = beside > max(1.5 * counts.max(), _SPIKE)
-    return fill if count > _SPIKE * (beside + 1) / 3 and not piled_up else None
+    beside = counts[np.abs(levels - fill) <= 3.5 * np.median(np.diff(levels))]
+    common = 0.2 * counts[1:-1].max()  # the outermost levels may be piled up by clipping
+    if len(beside) >= 3 and beside.min() > max(common, _SPIKE):
+        return None
+    return fill if count > _SPIKE * (np.sort(beside)[:-1].sum() + 1) / 2 else None

@@ -35,8 +35,21 @@ def test_the_logarithm_can_be_undone():
         (RNG.normal(5, 30, 9000).clip(0).round(), None),
         (RNG.normal(2000, 900, 9000).clip(1, 4095).round(), None),
         (RNG.integers(0, 6, 9000) * 40, None),
+        (RNG.normal(20, 150, 90000).clip(0, 255).round(), None),
+        (np.r_[np.zeros(300), RNG.normal(400, 300, 9000).clip(1).round()], 0),
     ],
-    ids=["collar", "decibels", "-9999", "65535", "none", "dark", "saturated", "classes"],
+    ids=[
+        "collar",
+        "decibels",
+        "-9999",
+        "65535",
+        "none",
+        "dark",
+        "saturated",
+        "classes",
+        "clipped",
+        "collar and dark water",
+    ],
 )
 def test_an_undeclared_fill_is_told_from_data(values, expected):
     assert fill_value(values.astype(np.float32)) == expected
