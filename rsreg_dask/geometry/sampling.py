@@ -27,7 +27,7 @@ _TAPS = {
     )
     / 120,
 }
-_SHORTEST_RUN = 16
+_BATCH, _LANES = 512, 16
 
 #: The separable filter by which the "spline" kernel smooths an image.
 SPLINE_SMOOTHING = _TAPS["spline"][:-1, -1].astype(np.float32)
@@ -44,9 +44,11 @@ def sample(image: np.ndarray, x: np.ndarray, y: np.ndarray, kernel: Kernel = "cu
     bilinearly, so nothing bleeds and the valid area does not shrink.
     """
     image = np.ascontiguousarray(image)
-    result = np.full(x.shape, np.nan, image.dtype)
+    result = np.empty(x.shape, image.dtype)
     xs, ys = (np.ascontiguousarray(a, dtype=float).reshape(-1) for a in (x, y))
-    if kernel != "bilinear":
+    if kernel == "bilinear":
+        result[...] = np.nan
+    else:
         taps = tuple(map(tuple, _TAPS[kernel].astype(image.dtype)))
         _interpolate(image, xs, ys, taps, result.reshape(-1))
     _fill_bilinear(image, xs, ys, result.reshape(-1))
@@ -69,6 +71,7 @@ def _block_means(image: np.ndarray, factor: int) -> np.ndarray:
     rows, columns = image.shape[0] // factor, image.shape[1] // factor
     means = np.empty((rows, columns), image.dtype)
     totals, counts = np.empty(columns * factor), np.empty(columns * factor)
+    sums, sizes = np.empty(columns), np.empty(columns)
     for row in range(rows):
         totals[:] = 0
         counts[:] = 0
@@ -78,13 +81,28 @@ def _block_means(image: np.ndarray, factor: int) -> np.ndarray:
                 valid = line[x] == line[x]
                 totals[x] += line[x] if valid else 0.0
                 counts[x] += valid
+        _sum_groups(totals, factor, sums)
+        _sum_groups(counts, factor, sizes)
         for column in range(columns):
-            total = count = 0.0
-            for x in range(column * factor, (column + 1) * factor):
-                total += totals[x]
-                count += counts[x]
-            means[row, column] = total / count if 2 * count >= factor * factor else np.nan
+            mean = sums[column] / sizes[column]
+            means[row, column] = mean if 2 * sizes[column] >= factor * factor else np.nan
     return means
+
+
+@compiled
+def _sum_groups(values: np.ndarray, size: int, sums: np.ndarray) -> None:
+    # Loops of a known stride are vectorised.
+    if size == 2:
+        for n in range(len(sums)):
+            sums[n] = values[2 * n] + values[2 * n + 1]
+    elif size == 4:
+        for n in range(len(sums)):
+            sums[n] = values[4 * n] + values[4 * n + 1] + values[4 * n + 2] + values[4 * n + 3]
+    else:
+        sums[:] = 0
+        for k in range(size):
+            for n in range(len(sums)):
+                sums[n] += values[np.uint64(n * size + k)]
 
 
 @compiled
@@ -95,75 +113,56 @@ def _interpolate(
     taps: tuple[tuple[float, ...], ...],
     result: np.ndarray,
 ) -> None:
-    """Works on a batch of positions at a time, in loops simple enough to be vectorised."""
+    """NaN where a tap is invalid or off the image.
+
+    Where the mapping is close to a shift, runs of positions read consecutive pixels, which is
+    vectorised. A run is padded to whole vectors, and the next one overwrites the excess.
+    """
     rows, columns = image.shape
-    flat, size, batch = image.reshape(-1), len(taps), 512
-    before = size // 2 - 1
-    across, down = np.empty((size, batch), image.dtype), np.empty((size, batch), image.dtype)
-    tx, ty = np.empty(batch, image.dtype), np.empty(batch, image.dtype)
-    first = np.empty(batch, np.int64)
-    for begin in range(0, len(xs), batch):
-        xb, yb = xs[begin : begin + batch], ys[begin : begin + batch]
-        count = len(xb)
-        for n in range(count):
+    flat, size = image.reshape(-1), len(taps)
+    before, last = size // 2 - 1, image.size - (size - 1) * (columns + 1)
+    values = np.zeros(_BATCH + _LANES, image.dtype)
+    tx, ty = values.copy(), values.copy()
+    offsets = np.empty(_BATCH, np.int64)
+    for begin in range(0, len(xs), _BATCH):
+        xb, yb = xs[begin : begin + _BATCH], ys[begin : begin + _BATCH]
+        for n in range(len(xb)):
             x, y = np.floor(xb[n]), np.floor(yb[n])
             tx[n], ty[n] = xb[n] - x, yb[n] - y
             left, top = x - before, y - before
             inside = (left >= 0) & (left + size <= columns) & (top >= 0) & (top + size <= rows)
-            first[n] = int(top * columns + left if inside else -1.0)
-        for k in range(size):
-            _polynomial(taps[k], tx[:count], across[k])
-            _polynomial(taps[k], ty[:count], down[k])
-        n = 0
-        while n < count:
-            # Where the mapping is close to a shift, long runs read consecutive pixels.
-            end = n + 1
-            while end < count and first[n] >= 0 and first[end] == first[n] + end - n:
+            offsets[n] = int(top * columns + left - n if inside else -_BATCH)
+        start = 0
+        while start < len(xb):
+            offset, end = offsets[start], start + 1
+            while end < len(xb) and offsets[np.uint64(end)] == offset:
                 end += 1
-            if end - n >= _SHORTEST_RUN:
-                run = result[begin + n : begin + end]
-                run[:] = 0
+            count = end - start
+            if offset == -_BATCH:
+                values[start:end], count = np.nan, 0
+            elif count > 2:
+                count = min(-(-count // _LANES) * _LANES, last - offset - start)
+            for n in range(count):
+                at, first = np.uint64(start + n), np.uint64(offset + start + n)
+                total = image.dtype.type(0)
                 for i in range(size):
-                    _add_row(flat[first[n] + i * columns :], across, down[i], n, taps, run)
-            elif first[n] >= 0:
-                for m in range(n, end):
-                    total = image.dtype.type(0)
-                    for i in range(size):
-                        line = image.dtype.type(0)
-                        for j in range(size):
-                            line += (
-                                across[j, np.uint64(m)]
-                                * flat[np.uint64(first[m] + i * columns + j)]
-                            )
-                        total += down[i, np.uint64(m)] * line
-                    result[begin + m] = total
-            n = end
+                    line = image.dtype.type(0)
+                    for j in range(size):
+                        pixel = flat[first + np.uint64(i * columns + j)]
+                        line += _polynomial(taps[j], tx[at]) * pixel
+                    total += _polynomial(taps[i], ty[at]) * line
+                values[at] = total
+            start = end
+        for n in range(len(xb)):
+            result[np.uint64(begin + n)] = values[n]
 
 
 @compiled
-def _polynomial(coefficients: tuple[float, ...], at: np.ndarray, result: np.ndarray) -> None:
-    for n in range(len(at)):
-        value = coefficients[0]
-        for k in range(1, len(coefficients)):
-            value = value * at[n] + coefficients[k]
-        result[n] = value
-
-
-@compiled
-def _add_row(
-    pixels: np.ndarray,
-    across: np.ndarray,
-    down: np.ndarray,
-    start: int,
-    taps: tuple,
-    run: np.ndarray,
-) -> None:
-    for n in range(len(run)):
-        at = np.uint64(start + n)
-        line = across[0, at] * pixels[n]
-        for j in range(1, len(taps)):
-            line += across[j, at] * pixels[np.uint64(n + j)]
-        run[n] += down[at] * line
+def _polynomial(coefficients: tuple[float, ...], at: float) -> float:
+    value = coefficients[0]
+    for k in range(1, len(coefficients)):
+        value = value * at + coefficients[k]
+    return value
 
 
 @compiled

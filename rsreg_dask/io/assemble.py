@@ -6,12 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dask.task_spec import List, Task
+from dask.task_spec import Task
 
 from rsreg_dask.errors import RsregError
 from rsreg_dask.io.folder import Folder
-from rsreg_dask.io.graphs import run_tasks
 from rsreg_dask.io.staging import Target
+from rsreg_dask.runtime.graphs import run_tasks
 
 PIECE_BYTES = 16 * 2**20  # S3 takes no less than 5 MiB, but for the last piece
 _MOST_PIECES = 10_000  # S3's limit
@@ -61,8 +61,7 @@ def cut(spans: Iterable[Span], size: int) -> list[list[Span]]:
 def _run(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
     name = f"assemble-{uuid.uuid4().hex}"
     tasks = [Task((name, index), function, *call) for index, call in enumerate(calls)]
-    results = Task(name, list, List(*(task.ref() for task in tasks)))
-    return run_tasks([*tasks, results], [], "assembling")
+    return run_tasks(tasks, [], "assembling")
 
 
 def _read(folder: Folder, piece: Sequence[Span]) -> bytes:

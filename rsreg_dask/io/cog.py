@@ -15,8 +15,8 @@ from dask.task_spec import Task, TaskRef
 from rsreg_dask.io.assemble import Span, assemble
 from rsreg_dask.io.cog_header import FRAME_BYTES, Level, header, scene_tags
 from rsreg_dask.io.cog_tiles import BlockWriter, Layout, Part
-from rsreg_dask.io.graphs import run_tasks
 from rsreg_dask.io.staging import Target
+from rsreg_dask.runtime.graphs import run_tasks
 
 # GDAL would prefer what these say about an earlier file of the same name.
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -50,6 +50,7 @@ def _write_parts(scene: xr.DataArray, writer: BlockWriter) -> list[Part]:
         chunks = [TaskRef((one.name, *(0, row, column)[-one.ndim :])) for one in arrays]
         key = f"cog-tiles-{token}", row, column
         tasks[0, row, column] = Task(key, writer.full_resolution, row, column, *chunks)
+    finest = list(tasks.values())
     for level in range(1, len(layout.levels)):
         rows, columns = map(_pairs, layout.blocks(level - 1), layout.blocks(level))
         for row, column in np.ndindex(layout.blocks(level)):
@@ -62,7 +63,9 @@ def _write_parts(scene: xr.DataArray, writer: BlockWriter) -> list[Part]:
                 len(columns[column]),
                 *below,
             )
-    return run_tasks(list(tasks.values()), arrays, "writing").parts
+    overviews = list(tasks.values())[len(finest) :]
+    done = run_tasks(finest, arrays, "writing", then=overviews)
+    return (done if overviews else done[0]).parts
 
 
 def _pairs(finer: int, coarser: int) -> list[list[int]]:

@@ -18,7 +18,6 @@ from dask.task_spec import Task, TaskRef
 
 from rsreg_dask.errors import InputError, RsregError
 from rsreg_dask.io.folder import Folder
-from rsreg_dask.io.graphs import run_tasks
 from rsreg_dask.io.scene import grid_of
 from rsreg_dask.io.staging import Target
 from rsreg_dask.io.zarr_metadata import (
@@ -29,6 +28,7 @@ from rsreg_dask.io.zarr_metadata import (
     chunk_shape,
     metadata_files,
 )
+from rsreg_dask.runtime.graphs import run_tasks
 
 _SIDE = 1024
 _BLOCK_BYTES = 64 * 2**20
@@ -142,8 +142,7 @@ def _write_chunks(
             key = f"zarr-chunks-{token}", *place
             tasks.append(Task(key, _store_block, folder, variables, place, *blocks))
     if tasks:
-        done = Task(f"zarr-done-{token}", _nothing, *(task.ref() for task in tasks))
-        run_tasks([*tasks, done], arrays, "writing")
+        run_tasks(tasks, arrays, "writing")
     return expected
 
 
@@ -162,7 +161,3 @@ def _store_block(
                 numthreads=1,
             )
             folder.put(name, bytes(content))
-
-
-def _nothing(*_: None) -> None:
-    """Stands for the completion of its arguments."""

@@ -21,6 +21,7 @@ _DETAIL_SLOPE, _ORIENTATION_SLOPE = 1.65, 1.2
 _TAIL = 4.0  # degrees of freedom of the cells' errors
 _SHARED_NOISE = 4.0  # neighbouring cells' errors are alike: this many count as one
 _DETAIL_SUFFICES = 0.4  # mean squared correlation
+_SPAN = 48 * CELL  # the sums over this many columns stay in the fastest cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,64 +161,55 @@ def _blur(layer: np.ndarray, sigma: float) -> np.ndarray:
 
 @compiled
 def _cell_sums(reference: np.ndarray, sensed: np.ndarray, clear: np.ndarray) -> np.ndarray:
-    """Per cell: rr, ss, rs, the pixel count, (r grad s - s grad r) / 2; own and cross tensors."""
+    """Per cell: rr, ss, rs, the pixel count, (r grad s - s grad r) / 2; own and cross tensors.
+
+    The outermost pixels are left out.
+    """
     rows, columns = reference.shape
     sums = np.zeros((12, -(-rows // CELL), -(-columns // CELL)), np.float32)
-    terms = np.zeros((12, CELL * sums.shape[2]), np.float32)
-    a, b = np.zeros(columns, np.float32), np.zeros(columns, np.float32)
-    ax, ay, bx, by, used = a.copy(), a.copy(), a.copy(), a.copy(), a.copy()
+    # One flat array of fixed strides, or the loop would not be vectorised.
+    terms = np.empty(12 * _SPAN, np.float32)
+    r, s, usable = reference.reshape(-1), sensed.reshape(-1), clear.reshape(-1)
+    one, line = np.uint64(1), np.uint64(columns)
     quarter, eighth = np.float32(1 / 4), np.float32(1 / 8)
-    # Each loop touches few arrays, or it would not be vectorised.
     for row in range(sums.shape[1]):
-        terms[:] = 0
-        for y in range(max(row * CELL, 1), min((row + 1) * CELL, rows - 1)):
-            for x in range(columns):
-                used[x] = clear[y, x]
-            _masked_row(reference, y, used, a, ax, ay)
-            _masked_row(sensed, y, used, b, bx, by)
-            for x in range(columns):
-                terms[3, x] += used[x]
-            _add_products(terms[0], a, a, a, a, np.float32(1), np.float32(0))
-            _add_products(terms[1], b, b, b, b, np.float32(1), np.float32(0))
-            _add_products(terms[2], a, b, a, b, np.float32(1), np.float32(0))
-            _add_products(terms[4], a, bx, b, ax, quarter, -quarter)
-            _add_products(terms[5], a, by, b, ay, quarter, -quarter)
-            _add_products(terms[6], ax, ax, bx, bx, eighth, eighth)
-            _add_products(terms[7], ax, ay, bx, by, eighth, eighth)
-            _add_products(terms[8], ay, ay, by, by, eighth, eighth)
-            _add_products(terms[9], ax, bx, ax, bx, eighth, eighth)
-            _add_products(terms[10], ax, by, ay, bx, eighth, eighth)
-            _add_products(terms[11], ay, by, ay, by, eighth, eighth)
-        for k in range(12):
-            for column in range(sums.shape[2]):
-                total = np.float32(0)
-                for x in range(CELL):
-                    total += terms[k, np.uint64(column * CELL + x)]
-                sums[k, row, column] = total
+        for left in range(0, columns, _SPAN):
+            terms[:] = 0
+            first, last = max(1 - left, 0), min(columns - 1 - left, _SPAN)
+            for y in range(max(row * CELL, 1), min((row + 1) * CELL, rows - 1)):
+                for x in range(last - first):
+                    at, t = np.uint64(y * columns + left + first + x), first + x
+                    used = np.float32(usable[at])
+                    a, b = used * r[at], used * s[at]
+                    ax, ay = (
+                        used * (r[at + one] - r[at - one]),
+                        used * (r[at + line] - r[at - line]),
+                    )
+                    bx, by = (
+                        used * (s[at + one] - s[at - one]),
+                        used * (s[at + line] - s[at - line]),
+                    )
+                    values = (
+                        a * a,
+                        b * b,
+                        a * b,
+                        used,
+                        quarter * (a * bx - b * ax),
+                        quarter * (a * by - b * ay),
+                        eighth * (ax * ax + bx * bx),
+                        eighth * (ax * ay + bx * by),
+                        eighth * (ay * ay + by * by),
+                        quarter * (ax * bx),
+                        eighth * (ax * by + ay * bx),
+                        quarter * (ay * by),
+                    )
+                    for k in range(12):
+                        terms[np.uint64(k * _SPAN + t)] += values[k]
+            for k in range(12):
+                cells = sums[k, row, left // CELL : (left + _SPAN) // CELL]
+                for cell in range(len(cells)):
+                    total = np.float32(0)
+                    for x in range(CELL):
+                        total += terms[np.uint64(k * _SPAN + cell * CELL + x)]
+                    cells[cell] = total
     return sums
-
-
-@compiled
-def _masked_row(
-    image: np.ndarray, y: int, used: np.ndarray, value: np.ndarray, dx: np.ndarray, dy: np.ndarray
-) -> None:
-    up, row, down = image[y - 1], image[y], image[y + 1]
-    for x in range(len(row)):
-        value[x] = used[x] * row[x]
-        dy[x] = used[x] * (down[x] - up[x])
-    for x in range(len(row) - 2):
-        dx[x + 1] = used[x + 1] * (row[x + 2] - row[x])
-
-
-@compiled
-def _add_products(
-    total: np.ndarray,
-    a: np.ndarray,
-    b: np.ndarray,
-    c: np.ndarray,
-    d: np.ndarray,
-    first: float,
-    second: float,
-) -> None:
-    for x in range(len(a)):
-        total[x] += first * a[x] * b[x] + second * c[x] * d[x]

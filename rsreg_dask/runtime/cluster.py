@@ -8,11 +8,12 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from typing import Any
 
 from dask.core import flatten
-from distributed import Client, Future, WorkerPlugin
+from distributed import Client, Future, WorkerPlugin, wait
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.runtime.progress import Report
@@ -97,7 +98,7 @@ def _watch(
     client: Client, futures: list[Future], report: Report | None, check: Callable[[], None]
 ) -> None:
     """Return once all futures have finished, or one has failed."""
-    start = next_report = time.monotonic()
+    next_report = time.monotonic()
     total, pending = len(futures), futures
     while pending := [future for future in pending if future.status != "finished"]:
         if failed := [future for future in pending if future.status in ("error", "cancelled")]:
@@ -111,7 +112,8 @@ def _watch(
                 report(total - left, total)
             # Counting takes the scheduler's time, so large graphs are counted less often.
             next_report = now + max(0.25, 20 * (time.monotonic() - now))
-        time.sleep(min(0.1, 0.002 + (now - start) / 50))
+        with suppress(TimeoutError, CancelledError):  # the next round tells what became of it
+            wait(pending[-1], timeout=0.1)
     if report is not None:
         report(total, total)
 

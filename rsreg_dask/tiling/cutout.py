@@ -10,11 +10,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 
 from rsreg_dask.geometry.window import Window
-from rsreg_dask.runtime.compute import compute
+from rsreg_dask.runtime.graphs import run_tasks
 
 
 @dataclass(frozen=True)
@@ -67,20 +67,11 @@ def array_of(
     return da.Array(HighLevelGraph.from_collections(name, layer, inputs), name, chunks, dtype=dtype)
 
 
-def run_tasks(tasks: Sequence[tuple], arrays: Sequence[da.Array], step: str) -> list[Any]:
+def run_on_chunks(tasks: Sequence[tuple], arrays: Sequence[da.Array], step: str) -> list[Any]:
     """The results, in order, of tasks over chunks of `arrays`. `step` labels the progress."""
-    token = uuid.uuid4().hex
-    name, gathered = f"{step.replace(' ', '_')}-{token}", f"gather-{token}"
-    layer: dict[Any, Any] = {(name, number): each for number, each in enumerate(tasks)}
-    layer[gathered] = list(layer)
-    chunks = _optimised(arrays)
-    graph = HighLevelGraph.from_collections(gathered, {**chunks, **layer})
-    return list(compute(Delayed(gathered, graph), step=step)[0])
-
-
-def _optimised(arrays: Sequence[da.Array]) -> dict[Any, Any]:
-    """The arrays' graphs with their chains of blockwise steps fused."""
-    graph: dict[Any, Any] = {}
-    for array in arrays:
-        graph.update(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
-    return graph
+    name = f"{step}-{uuid.uuid4().hex}"
+    keyed = [
+        Task((name, number), function, *(List(*map(TaskRef, keys)) for keys in chunk_keys))
+        for number, (function, *chunk_keys) in enumerate(tasks)
+    ]
+    return run_tasks(keyed, arrays, step)

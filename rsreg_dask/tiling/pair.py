@@ -13,7 +13,7 @@ from rsreg_dask.geometry.mapping import Mapping, reduction_for
 from rsreg_dask.geometry.warp import Warp, enlargement, translation
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.plane import Plane
-from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, run_tasks, task
+from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, run_on_chunks, task
 from rsreg_dask.tiling.survey import Reading, reduced
 
 Result = TypeVar("Result")
@@ -154,7 +154,7 @@ class Pair:
             )
             tasks.append(task(_run_tile, reference_keys, source_keys, plan=plan, work=function))
             places.append(number)
-        results = dict(zip(places, run_tasks(tasks, planes, step), strict=True))
+        results = dict(zip(places, run_on_chunks(tasks, planes, step), strict=True))
         return [results.get(number) for number in range(len(cores))]
 
 

@@ -12,7 +12,7 @@ from rsreg_dask.base.stretch import USUAL_FILLS, fill_value
 from rsreg_dask.geometry.sampling import reduce
 from rsreg_dask.geometry.window import Window
 from rsreg_dask.io.plane import Plane, to_float
-from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, array_of, run_tasks, task
+from rsreg_dask.tiling.cutout import ChunkIndex, Cutout, array_of, run_on_chunks, task
 
 _SAMPLE_SIZE, _SMALLEST_SAMPLE = 2**17, 100
 _OVERSAMPLING = 4  # stored overviews may be decimated, and lie up to one of their pixels off
@@ -85,7 +85,7 @@ def survey(*requests: SurveyRequest) -> list[Survey]:
             tasks.append(
                 task(_survey_part, keys, reading=reading, factor=request.factor, stride=stride)
             )
-    results = iter(run_tasks(tasks, [each.plane.data for each in requests], "overviews"))
+    results = iter(run_on_chunks(tasks, [each.plane.data for each in requests], "overviews"))
     return [
         _merge(request, own, [next(results) for _ in own])
         for request, own in zip(requests, parts, strict=True)

@@ -1,0 +1,142 @@
+"""Neighbouring tasks, packed with the reads that feed them into one task for a cluster.
+
+A cluster spends about as long on scheduling and moving a chunk as on decoding it. A bundle reads
+its own chunks, so no pixels travel between workers; those on its rim are read by its neighbours
+too. Each worker is offered the same part of the scene in every pass, and so finds them cached.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import numpy as np
+from dask.core import get_dependencies
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
+
+_READ = "read"
+# How the names begin of steps that are cheap to repeat. A user's own steps may be anything else.
+_REPEATABLE = {
+    *(_READ, "reduce", "resample", "mask", "polygons", "_any_in_cells"),
+    *("_hide", "_luminance", "_amplitude", "_Palette", "to_float"),
+    *("getitem", "rechunk", "concatenate", "stack", "astype", "where", "ones_like"),
+    *("invert", "and_", "eq", "ne", "gt", "any"),
+}
+_BUNDLES_PER_THREAD = (8, 4, 2)  # more balance better, but share more chunks
+_MOST_REPEATS = 2.0  # reads per chunk
+_MOST_TASKS, _MOST_BYTES = 64, 256 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """Calling it gives the results of `keys`. It is best run on `worker`."""
+
+    worker: str
+    keys: list[Key]
+    graph: dict[Key, Any] = field(repr=False)
+
+    def __call__(self) -> tuple[Any, ...]:
+        callbacks = [(None, None, _stop_if_cancelled, None, None)]
+        return dask.get(self.graph, self.keys, callbacks=callbacks)
+
+
+def plan_bundles(
+    graph: HighLevelGraph, layer: str, threads: Mapping[str, int], task_bytes: int
+) -> list[Bundle]:
+    """Bundles of all tasks in `layer`, for workers with `threads`; none where they would not pay.
+
+    `task_bytes` is about how much memory each task's chunks take.
+    """
+    if not threads or not _is_repeatable(graph, layer):
+        return []
+    keys = list(graph.layers[layer])
+    tasks = dict(graph.cull(set(keys)))
+    needs = [_with_ancestors(tasks, key) for key in keys]
+    reads = [{key for key in each if _is_read(key)} for each in needs]
+    if not (chunks := len(set().union(*reads))):
+        return []
+    places, workers = np.array([_place(each) for each in reads]), sorted(threads)
+    # Tasks off the scene read nothing, and take next to no time.
+    busy = np.array([bool(each) for each in reads])
+    shares = _split(np.flatnonzero(busy), places, [threads[worker] for worker in workers])
+    idle = np.flatnonzero(~busy)
+    most = min(max(_MOST_BYTES // task_bytes, 1), _MOST_TASKS)
+    for per_thread in _BUNDLES_PER_THREAD:
+        groups = [
+            (worker, group)
+            for worker, share in zip(workers, shares, strict=True)
+            for group in _split(share, places, _equal(share, per_thread * threads[worker], most))
+        ]
+        if sum(len(_union(reads, group)) for _, group in groups) <= _MOST_REPEATS * chunks:
+            blanks = _split(idle, places, _equal(idle, len(workers), most))
+            groups += [(workers[n % len(workers)], group) for n, group in enumerate(blanks)]
+            return [
+                Bundle(
+                    worker, [keys[n] for n in group], {k: tasks[k] for k in _union(needs, group)}
+                )
+                for worker, group in groups
+                if len(group)
+            ]
+    return []
+
+
+def _is_repeatable(graph: HighLevelGraph, own: str) -> bool:
+    return all(
+        not layer.annotations and (name == own or name.partition("-")[0] in _REPEATABLE)
+        for name, layer in graph.layers.items()
+    )
+
+
+def _is_read(key: Key) -> bool:
+    return isinstance(key, tuple) and str(key[0]).startswith(f"{_READ}-")
+
+
+def _with_ancestors(tasks: Mapping[Key, Any], key: Key) -> set[Key]:
+    found, waiting = {key}, [key]
+    while waiting:
+        new = get_dependencies(tasks, waiting.pop()) - found
+        found |= new
+        waiting.extend(new)
+    return found
+
+
+def _union(sets: list[set[Key]], chosen: Iterable[int]) -> set[Key]:
+    return set().union(*(sets[number] for number in chosen))
+
+
+def _place(reads: set[Any]) -> tuple[float, float]:
+    """The mean row and column of the chunks that a task reads from one of its scenes."""
+    scene = min((key[0] for key in reads), default=None)
+    row, column = np.mean([key[-2:] for key in reads if key[0] == scene] or [(0, 0)], axis=0)
+    return row, column
+
+
+def _equal(tasks: np.ndarray, wanted: int, most: int) -> list[int]:
+    return [1] * max(wanted, math.ceil(len(tasks) / most))
+
+
+def _split(tasks: np.ndarray, places: np.ndarray, weights: list[int]) -> list[np.ndarray]:
+    """Compact groups of tasks, as large as their `weights`, each next to the one before it."""
+    if len(weights) == 1 or not len(tasks):
+        return [tasks] * len(weights)
+    rows, columns = places[tasks].T
+    # Rows are preferred, so that passes over a squarish scene cut it alike.
+    across = np.ptp(columns) > 1.3 * np.ptp(rows)
+    tasks = tasks[np.lexsort((rows, columns) if across else (columns, rows))]
+    half = len(weights) // 2
+    first = round(len(tasks) * sum(weights[:half]) / sum(weights))
+    return [
+        *_split(tasks[:first], places, weights[:half]),
+        *_split(tasks[first:], places, weights[half:]),
+    ]
+
+
+def _stop_if_cancelled(*_: Any) -> None:
+    """Dask lets a running task finish, which for a whole bundle would keep Ctrl-C waiting."""
+    from distributed import Reschedule, get_worker
+
+    worker = get_worker()
+    if worker.state.tasks[worker.get_current_task()].state == "cancelled":
+        raise Reschedule
