@@ -21,6 +21,7 @@ from rasterio.windows import Window
 from rsreg_dask.errors import InputError
 from rsreg_dask.io.arrays import FLAG_ATTRS, plain_attrs, stack_bands, with_one_nodata
 from rsreg_dask.io.chunks import SIDE, describe, lazy_array, plan_chunks
+from rsreg_dask.io.deflated import DeflatedTiles
 from rsreg_dask.io.files import RasterFile
 from rsreg_dask.io.grid import Grid
 from rsreg_dask.io.integrity import check_complete
@@ -38,8 +39,12 @@ class PixelReader:
     file: RasterFile
     shape: tuple[int, int, int]
     dtype: np.dtype
+    shortcut: DeflatedTiles | None
 
     def read(self, index: tuple[slice, ...]) -> np.ndarray:
+        quick = None if self.shortcut is None else self.shortcut.read(index)
+        if quick is not None and self.file.is_unchanged():
+            return quick
         bands, rows, columns = index
         numbers = list(range(bands.start + 1, bands.stop + 1))
         window = Window.from_slices(rows, columns)
@@ -94,7 +99,8 @@ def _scene(file: RasterFile, dataset: DatasetReader) -> xr.DataArray:
     chunks = _chunks(str(file), dataset, dtype)
     check_complete(file, dataset, dtype)
     token = tokenize(file.stored.fingerprint(dataset), file.template, chunks)
-    data = lazy_array(PixelReader(file, shape, dtype), chunks, token, file)
+    pixels = PixelReader(file, shape, dtype, DeflatedTiles.of(file, dataset, dtype))
+    data = lazy_array(pixels, chunks, token, file)
     own_pixels = data.name
 
     attrs = _attrs(dataset)
