@@ -55,6 +55,11 @@ def _explain(error: BaseException, name: str, part: str | None) -> str:
     status = getattr(root, "status", None)
     cause = f"HTTP status {status}" if status else getattr(root, "strerror", None) or str(root)
     cause = redact(cause or type(root).__name__).rstrip(". \n")
+    if "CERTIFICATE_VERIFY_FAILED" in str(root):
+        return (
+            f"the server's certificate is not trusted ({cause}). If a private authority signed "
+            "it, set SSL_CERT_FILE, or AWS_CA_BUNDLE for S3, on the client and on every worker."
+        )
     if is_passing(error):
         return f"{cause}. Repeated attempts failed; check the network and the server."
     if isinstance(error, PermissionError) or status in (401, 403):

@@ -1,14 +1,17 @@
 import logging
 import pickle
+import ssl
 import subprocess
 import sys
 import threading
 import traceback
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from os import environ
 
 import numpy as np
 import pytest
+import trustme
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.io import storage
@@ -49,17 +52,28 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-@pytest.fixture
-def web(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "RETRY_DELAYS", (0, 0))
+@contextmanager
+def serving(folder, tls=None):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler, bind_and_activate=False) as server:
         server.request_queue_size = 64
         server.server_bind(), server.server_activate()
-        server.folder, server.faults, server.sent = tmp_path, [], 0
-        server.url = lambda name: f"http://127.0.0.1:{server.server_port}/{name}{QUERY}"
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+        server.folder, server.faults, server.sent = folder, [], 0
+        site = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
+        server.url = lambda name: f"{site}/{name}{QUERY}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+
+
+@pytest.fixture
+def web(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "RETRY_DELAYS", (0, 0))
+    with serving(tmp_path) as server:
         yield server
-        server.shutdown()
 
 
 @pytest.fixture
@@ -75,6 +89,22 @@ def test_only_the_needed_ranges_are_fetched(web, tiff):
     assert web.sent < tiff.stat().st_size / 10
     np.testing.assert_array_equal(scene, PIXELS)
     assert web.sent < 1.2 * tiff.stat().st_size
+
+
+def test_https_is_read_by_range_if_its_certificate_is_trusted(tmp_path, tiff):
+    authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    script = "import sys, rsreg_dask as r; print(int(r.open_scene(sys.argv[1])[:, 2050:].sum()))"
+    with serving(tmp_path, tls) as web:
+        # The authorities are loaded once in a process.
+        environment = environ | {"SSL_CERT_FILE": str(tmp_path / "ca.pem")}
+        command = [sys.executable, "-c", script, web.url("a.tif")]
+        assert int(subprocess.check_output(command, env=environment)) == PIXELS[:, 2050:].sum()
+        assert 0 < web.sent < tiff.stat().st_size / 5
+        with pytest.raises(InputError, match=r"certificate.*SSL_CERT_FILE") as refused:
+            open_scene(web.url("a.tif"))
+    assert "hush" not in str(refused.value)
 
 
 def test_sidecars_and_vrt_sources_are_found(web, tmp_path):
