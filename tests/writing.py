@@ -84,6 +84,11 @@ def finish_slowly(folder):
     Path(folder, "finished").touch()
 
 
+def note_slowly(folder, number, _chunk):
+    Path(folder, f"ran-{number}").touch()
+    time.sleep(0.2)
+
+
 def fail_once_started(folder):
     while not Path(folder, "started").exists():
         time.sleep(0.01)

@@ -6,7 +6,7 @@ too. Each worker is offered the same part of the scene in every pass, and so fin
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,16 +24,18 @@ _REPEATABLE = {
     *("getitem", "rechunk", "concatenate", "stack", "astype", "where", "ones_like"),
     *("invert", "and_", "eq", "ne", "gt", "any"),
 }
-_BUNDLES_PER_THREAD = (8, 4, 2)  # more balance better, but share more chunks
-_MOST_REPEATS = 2.0  # reads per chunk
-_MOST_TASKS, _MOST_BYTES = 64, 256 * 2**20
+# This share of the tasks goes in small bundles to whichever worker is free, so all end together.
+_SPARE = 0.15
+_OWN_PER_THREAD, _SPARE_PER_THREAD = 2, 6
+_MOST_REPEATS = 2.5  # reads per chunk
+_MOST_TASKS, _MOST_READS, _MOST_BYTES = 64, 256, 256 * 2**20  # in one bundle
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """Calling it gives the results of `keys`. It is best run on `worker`."""
+    """Calling it gives the results of `keys`. It is best run on `worker`, if it has one."""
 
-    worker: str
+    worker: str | None
     keys: list[Key]
     graph: dict[Key, Any] = field(repr=False)
 
@@ -55,31 +57,37 @@ def plan_bundles(
     tasks = dict(graph.cull(set(keys)))
     needs = [_with_ancestors(tasks, key) for key in keys]
     reads = [{key for key in each if _is_read(key)} for each in needs]
-    if not (chunks := len(set().union(*reads))):
+    chunks, busy = len(set().union(*reads)), sum(map(bool, reads))
+    # A few tasks, or those of a much reduced scene, need their reads spread over the cluster.
+    if busy < _OWN_PER_THREAD * sum(threads.values()) or max(map(len, reads)) > _MOST_READS:
         return []
+    most = max(min(_MOST_TASKS, _MOST_BYTES // task_bytes, _MOST_READS * busy // chunks), 1)
+    groups = list(_groups(reads, threads, most))
+    if sum(len(_union(reads, group)) for _, group in groups) > _MOST_REPEATS * chunks:
+        return []
+    return [
+        Bundle(worker, [keys[n] for n in group], {key: tasks[key] for key in _union(needs, group)})
+        for worker, group in groups
+        if len(group)
+    ]
+
+
+def _groups(
+    reads: list[set[Key]], threads: Mapping[str, int], most: int
+) -> Iterator[tuple[str | None, np.ndarray]]:
+    """The numbers of up to `most` tasks at a time, and their worker."""
     places, workers = np.array([_place(each) for each in reads]), sorted(threads)
     # Tasks off the scene read nothing, and take next to no time.
     busy = np.array([bool(each) for each in reads])
+    for group in _parts(np.flatnonzero(~busy), places, 1, most):
+        yield None, group
     shares = _split(np.flatnonzero(busy), places, [threads[worker] for worker in workers])
-    idle = np.flatnonzero(~busy)
-    most = min(max(_MOST_BYTES // task_bytes, 1), _MOST_TASKS)
-    for per_thread in _BUNDLES_PER_THREAD:
-        groups = [
-            (worker, group)
-            for worker, share in zip(workers, shares, strict=True)
-            for group in _split(share, places, _equal(share, per_thread * threads[worker], most))
-        ]
-        if sum(len(_union(reads, group)) for _, group in groups) <= _MOST_REPEATS * chunks:
-            blanks = _split(idle, places, _equal(idle, len(workers), most))
-            groups += [(workers[n % len(workers)], group) for n, group in enumerate(blanks)]
-            return [
-                Bundle(
-                    worker, [keys[n] for n in group], {k: tasks[k] for k in _union(needs, group)}
-                )
-                for worker, group in groups
-                if len(group)
-            ]
-    return []
+    for worker, share in zip(workers, shares, strict=True):
+        own, spare = _split(share, places, [1 - _SPARE, _SPARE])
+        for group in _parts(own, places, _OWN_PER_THREAD * threads[worker], most):
+            yield worker, group
+        for group in _parts(spare, places, _SPARE_PER_THREAD * threads[worker], most):
+            yield None, group
 
 
 def _is_repeatable(graph: HighLevelGraph, own: str) -> bool:
@@ -109,15 +117,15 @@ def _union(sets: list[set[Key]], chosen: Iterable[int]) -> set[Key]:
 def _place(reads: set[Any]) -> tuple[float, float]:
     """The mean row and column of the chunks that a task reads from one of its scenes."""
     scene = min((key[0] for key in reads), default=None)
-    row, column = np.mean([key[-2:] for key in reads if key[0] == scene] or [(0, 0)], axis=0)
-    return row, column
+    rows, columns = zip(*[key[-2:] for key in reads if key[0] == scene] or [(0, 0)], strict=True)
+    return sum(rows) / len(rows), sum(columns) / len(columns)
 
 
-def _equal(tasks: np.ndarray, wanted: int, most: int) -> list[int]:
-    return [1] * max(wanted, math.ceil(len(tasks) / most))
+def _parts(tasks: np.ndarray, places: np.ndarray, wanted: int, most: int) -> list[np.ndarray]:
+    return _split(tasks, places, [1] * max(wanted, math.ceil(len(tasks) / most)))
 
 
-def _split(tasks: np.ndarray, places: np.ndarray, weights: list[int]) -> list[np.ndarray]:
+def _split(tasks: np.ndarray, places: np.ndarray, weights: Sequence[float]) -> list[np.ndarray]:
     """Compact groups of tasks, as large as their `weights`, each next to the one before it."""
     if len(weights) == 1 or not len(tasks):
         return [tasks] * len(weights)

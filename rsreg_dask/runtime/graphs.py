@@ -29,7 +29,7 @@ def run_tasks(
     bundles = []
     if arrays and (client := current_client()) is not None:
         task_bytes = sum(math.prod(each.chunksize) * each.itemsize for each in arrays)
-        bundles = plan_bundles(graph, name, client.nthreads(), task_bytes)
+        bundles = plan_bundles(graph, name, client.nthreads(), int(task_bytes))
     if bundles:
         graph, picks = _graph_of(bundles, name)
         results = [picks[key] for key in own]
@@ -44,7 +44,7 @@ def run_tasks(
 
 def _graph_of(bundles: Sequence[Bundle], name: str) -> tuple[HighLevelGraph, dict[Key, Any]]:
     """The bundles' graph, and for each bundled task one that picks its result."""
-    by_worker: dict[str, dict[Key, Task]] = {}
+    by_worker: dict[str | None, dict[Key, Task]] = {}
     picks = {}
     for number, bundle in enumerate(bundles):
         key = f"bundle-{name}", number
@@ -53,7 +53,8 @@ def _graph_of(bundles: Sequence[Bundle], name: str) -> tuple[HighLevelGraph, dic
             picks[inner] = Task(inner, operator.getitem, TaskRef(key), place)
     layers = {
         f"{name}-{worker}": MaterializedLayer(
-            tasks, annotations={"workers": [worker], "allow_other_workers": True}
+            tasks,
+            annotations={"workers": [worker], "allow_other_workers": True} if worker else None,
         )
         for worker, tasks in by_worker.items()
     }

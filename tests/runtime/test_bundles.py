@@ -1,0 +1,183 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
+
+import rsreg_dask as rsreg
+from rsreg_dask.io.chunks import lazy_array
+from rsreg_dask.io.plane import matching_plane
+from rsreg_dask.runtime import graphs
+from rsreg_dask.runtime.bundles import plan_bundles
+from rsreg_dask.runtime.compute import interrupting
+from rsreg_dask.tiling.cutout import ChunkIndex
+from rsreg_dask.tiling.survey import reduced
+from tests import commands, rasters
+from tests.cli.gate import Gate
+from tests.servers import wait_until
+from tests.writing import note_slowly
+
+TWO = {"a": 1, "b": 1}
+
+
+class Blank:
+    dtype = np.dtype(np.uint8)
+
+    def __init__(self, shape):
+        self.shape = shape
+
+    def read(self, index):
+        raise AssertionError("planning reads no pixels")
+
+
+def blank(shape=(2000, 2000), chunks=(100, 100)):
+    return lazy_array(Blank(shape), chunks, "blank")
+
+
+def planned(array, threads=TWO, side=100, margin=10, task_bytes=1):
+    index, tasks = ChunkIndex(array), {}
+    for core in index.extent.split(side, side):
+        key, chunks = ("tile", core.top, core.left), index.locate(core.grown(margin))[1]
+        tasks[key] = Task(key, len, List(*map(TaskRef, chunks)))
+    graph = HighLevelGraph.from_collections("tile", tasks, [array])
+    return plan_bundles(graph, "tile", threads, task_bytes)
+
+
+def owners(bundles):
+    return {key: bundle.worker for bundle in bundles for key in bundle.keys}
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """How many bundles each computation had."""
+    counts = []
+
+    def counted(*arguments):
+        bundles = plan_bundles(*arguments)
+        counts.append(len(bundles))
+        return bundles
+
+    monkeypatch.setattr(graphs, "plan_bundles", counted)
+    return counts
+
+
+def test_every_task_is_in_one_bundle_with_all_that_it_needs():
+    bundles = planned(blank())
+    assert len(owners(bundles)) == sum(len(bundle.keys) for bundle in bundles) == 400
+    assert len(bundles) < 40
+    for bundle in bundles:
+        assert all(task.dependencies <= bundle.graph.keys() for task in bundle.graph.values())
+    assert sum(len(bundle.graph) - len(bundle.keys) for bundle in bundles) < 2 * 400
+
+
+def test_shares_follow_the_threads_and_leave_some_tasks_to_any_worker():
+    workers = list(owners(planned(blank(), {"a": 1, "b": 3}, margin=0)).values())
+    assert [workers.count(each) for each in ("a", "b", None)] == [85, 255, 60]
+
+
+def test_a_worker_meets_the_same_ground_in_passes_of_other_tiles():
+    fine, coarse = owners(planned(blank(), margin=0)), owners(planned(blank(), side=200))
+    pairs = [(worker, fine[key]) for key, worker in coarse.items() if worker and fine[key]]
+    assert len(pairs) > 70
+    assert all(first == second for first, second in pairs)
+
+
+def test_bundles_of_a_striped_file_keep_to_its_strips():
+    bundles = planned(blank((8000, 800), (20, 800)))
+    assert 400 <= sum(len(bundle.graph) - len(bundle.keys) for bundle in bundles) < 1.5 * 400
+
+
+def test_large_chunks_make_small_bundles():
+    assert max(len(each.keys) for each in planned(blank(), margin=0, task_bytes=2**26)) == 4
+
+
+def test_none_where_they_would_not_pay():
+    assert not planned(blank(), {})
+    assert not planned(blank(), {"a": 300}, margin=0)  # too few tasks
+    assert not planned(blank(), {"a": 64})  # each would read its neighbours' chunks again
+    assert not planned(blank(chunks=(20, 20)), side=500)  # each would read a great many
+
+
+def test_only_our_own_cheap_steps_are_repeated():
+    assert not planned(da.from_array(np.zeros((2000, 2000), np.uint8), 100))
+    assert not planned(blank().map_blocks(np.sort, meta=np.empty((0, 0), np.uint8)))
+    with dask.annotate(resources={"disk": 1}):
+        assert not planned(blank())
+
+
+SQUARE = [[[500_000, 3_990_000], [510_000, 3_990_000], [510_000, 3_999_000], [500_000, 3_990_000]]]
+
+
+@pytest.mark.parametrize(
+    ("bands", "dtype", "profile", "mask"),
+    [
+        (1, "uint16", {}, "raster"),
+        (1, "float64", {}, None),
+        (1, "complex64", {}, None),
+        (3, "uint8", {"photometric": "rgb"}, "polygon"),
+        (4, "uint8", {"photometric": "rgb", "alpha": "yes"}, None),
+    ],
+)
+def test_the_usual_inputs_are_bundled(tmp_path, bands, dtype, profile, mask):
+    pixels = np.ones((bands, 16, 16_384), dtype)
+    layout = {"tiled": True, "blockxsize": 1024, "blockysize": 16}
+    scene = rsreg.open_scene(rasters.save(tmp_path / "a.tif", pixels, **layout | profile))
+    polygon = {
+        "type": "Polygon",
+        "coordinates": SQUARE,
+        "crs": {"properties": {"name": "EPSG:32633"}},
+    }
+    mask = {"raster": tmp_path / "a.tif", "polygon": polygon, None: None}[mask]
+    plane = reduced(matching_plane(scene, mask=mask), 2, None)
+    assert planned(plane.data, side=512, margin=0)
+
+
+@pytest.fixture(scope="module")
+def long_pair(tmp_path_factory):
+    """Paths of a pair of nine COG blocks in a row, and of its local result."""
+    folder = tmp_path_factory.mktemp("long")
+    pair = commands.small_pair((96, 17_000), relief=1.0)
+    paths = [commands.save(getattr(pair, n), folder / f"{n}.tif") for n in ("reference", "sensed")]
+    rsreg.write(rsreg.register(*paths).apply(), folder / "local.tif")
+    return *paths, folder / "local.tif"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("killed_in", [None, "refining", "cog-tiles"])
+def test_a_bundled_job_gives_the_local_bytes(cluster, long_pair, plans, tmp_path, killed_in):
+    def job():
+        rsreg.write(rsreg.register(*long_pair[:2]).apply(), tmp_path / "a.tif")
+
+    with (
+        cluster.client(),
+        ThreadPoolExecutor() as pool,
+        Gate(tmp_path / "gate", killed_in or "nothing", 5).on(cluster) as gate,
+    ):
+        running = pool.submit(job)
+        if killed_in:
+            wait_until(lambda: running.done() or any(gate.folder.glob("held-*")), "the gate", 300)
+            cluster.kill_worker(int(next(gate.folder.glob("held-*")).name.removeprefix("held-")))
+        running.result()
+    assert (tmp_path / "a.tif").read_bytes() == long_pair[2].read_bytes()
+    assert len(plans) >= 6
+    assert all(plans)
+
+
+def test_an_interrupt_stops_a_bundle_between_its_tasks(cluster, plans, tmp_path):
+    layout = {"tiled": True, "blockxsize": 1024, "blockysize": 16}
+    path = rasters.save(tmp_path / "a.tif", np.ones((1, 16, 65_536), np.uint8), **layout)
+    plane = rsreg.open_scene(path).data[0]
+    chunks = [TaskRef((plane.name, 0, n // 4)) for n in range(256)]
+    tasks = [
+        Task(("slow", n), note_slowly, str(tmp_path), n, each) for n, each in enumerate(chunks)
+    ]
+    with cluster.client(), ThreadPoolExecutor() as pool:
+        job = pool.submit(graphs.run_tasks, tasks, [plane], "waiting")
+        wait_until(lambda: any(tmp_path.glob("ran-*")), "the first task")
+        with interrupting():
+            assert isinstance(job.exception(), KeyboardInterrupt)
+    assert plans[0] > 0
+    assert len(list(tmp_path.glob("ran-*"))) < 50  # of the 54 in one bundle alone
