@@ -62,7 +62,8 @@ def _fit_to_majority(model: Model, samples: Matches, extent: Window) -> Warp:
 
 def _fit_to_blocks(model: MatrixModel, refined: Refined, blocks: HeldOutBlocks) -> Warp:
     """The model closest to the refined field, each block counting by its precision."""
-    weights = np.linalg.det(blocks.precision) / np.trace(blocks.precision, axis1=1, axis2=2)
+    (xx, xy), (_, yy) = blocks.precision.transpose(1, 2, 0)
+    weights = (xx * yy - xy * xy) / (xx + yy)
     return Warp(model.estimate(blocks.xy, refined.correction(blocks.xy), weights))
 
 

@@ -64,7 +64,10 @@ class Cells:
     def at(self, xy: np.ndarray, outside: float) -> np.ndarray:
         """The values at `(..., 2)` points."""
         inside = self.extent.holds(xy)
-        column, row = ((xy[inside] + 0.5 - self.extent.origin) // self.size).astype(int).T
+        column, row = (
+            (xy[..., axis][inside] + 0.5 - first).astype(int) // self.size
+            for axis, first in enumerate(self.extent.origin)
+        )
         result = np.full(inside.shape, outside, np.float32)
         result[inside] = self.values[row, column]
         return result

@@ -1,17 +1,19 @@
 """A chain of warps: evaluated on grids, and cut down to what one tile needs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from rsreg_dask.geometry.compiled import compiled
+from rsreg_dask.geometry.mesh import Mesh
 from rsreg_dask.geometry.sampling import Kernel, sample
 from rsreg_dask.geometry.warp import Warp, project
 from rsreg_dask.geometry.window import Window
 
 _FAR = 2.0**40
-_STRIP_PIXELS = 2**16  # positions for this many pixels stay in the processor's cache
+_STRIP_PIXELS, _STRIPS_PER_BAND = 2**16, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,25 +68,43 @@ class Mapping:
                 return near
         return Window.around(np.floor(points.clip(-_FAR, _FAR) + 0.5))
 
-    def on_grid(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """The `(2, len(ys), len(xs))` images of every pairing of an x with a y. Exact."""
+    def on_strips(self, window: Window) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
+        """Runs of rows that fit the processor's cache, with the x and y of their pixels' images.
+
+        They are exact. Each run's arrays are overwritten by the next.
+        """
+        if not window.area:
+            return
         first, *rest = self.steps
-        shape = (2, len(ys), len(xs))
-        moved = np.zeros(shape) if first.mesh is None else first.mesh.on_grid(xs, ys)
-        _project_grid(
-            np.array(first.matrix, float), np.array(xs, float), np.array(ys, float), moved
-        )
-        if rest:
-            moved = Mapping(tuple(rest))(moved.reshape(2, -1).T).T.reshape(shape)
-        return moved
+        matrix, width = np.array(first.matrix, float), window.shape[1]
+        mesh = first.mesh or Mesh.zeros(window, max(window.shape))
+        height = min(max(_STRIP_PIXELS // width, 1), window.shape[0])
+        buffer = np.empty((2, height, width))
+        for band in window.split(height * _STRIPS_PER_BAND, width):
+            xs, ys = (np.array(axis, float) for axis in band.axes)
+            wide, rows, down = mesh.along_x(xs, ys)
+            for strip in band.split(height, width):
+                part = slice(strip.top - band.top, strip.bottom - band.top)
+                x, y = buffer[:, : strip.shape[0]]
+                _warp_rows(matrix, wide, rows[part], down[part], xs, ys[part], x, y)
+                if rest:
+                    moved = Mapping(tuple(rest))(np.stack([x.ravel(), y.ravel()], axis=1))
+                    x[:], y[:] = moved.T.reshape(2, *strip.shape)
+                yield strip.relative_to(window), x, y
+
+    def on_window(self, window: Window) -> np.ndarray:
+        """The `(2, rows, columns)` images of the window's pixels."""
+        images = np.empty((2, *window.shape))
+        for strip, x, y in self.on_strips(window):
+            images[0][strip.slices], images[1][strip.slices] = x, y
+        return images
 
     def pull(self, image: np.ndarray, window: Window, kernel: Kernel = "cubic") -> np.ndarray:
         """The image that `window` sees through this mapping; NaN outside `image`."""
         result = np.empty(window.shape, image.dtype)
         image = np.ascontiguousarray(image)
-        for strip in strips(window):
-            x, y = self.on_grid(*strip.axes)
-            result[strip.relative_to(window).slices] = sample(image, x, y, kernel)
+        for strip, x, y in self.on_strips(window):
+            sample(image, x, y, kernel, out=result[strip.slices])
         return result
 
     def restricted(self, window: Window) -> tuple[Self, Window]:
@@ -115,26 +135,35 @@ def reduction_for(scale: float) -> int:
     return max(int(scale + 0.25), 1)
 
 
-def strips(window: Window) -> list[Window]:
-    """The window, cut into runs of rows small enough to work on in the processor's cache."""
-    width = max(window.shape[1], 1)
-    return list(window.split(max(_STRIP_PIXELS // width, 1), width))
-
-
 def _only_scales_and_shifts(warp: Warp) -> bool:
     (a, b, _), (c, d, _), last_row = warp.matrix
     return warp.mesh is None and a == d > 0 and b == c == 0 and tuple(last_row) == (0, 0, 1)
 
 
 @compiled
-def _project_grid(matrix: np.ndarray, xs: np.ndarray, ys: np.ndarray, moved: np.ndarray) -> None:
+def _warp_rows(
+    matrix: np.ndarray,
+    wide: np.ndarray,
+    rows: np.ndarray,
+    down: np.ndarray,
+    xs: np.ndarray,
+    ys: np.ndarray,
+    new_x: np.ndarray,
+    new_y: np.ndarray,
+) -> None:
+    """Finishes what `Mesh.along_x` began, and applies the matrix."""
     a, b, c = matrix[0, 0], matrix[0, 1], matrix[0, 2]
     d, e, f = matrix[1, 0], matrix[1, 1], matrix[1, 2]
     g, h, i = matrix[2, 0], matrix[2, 1], matrix[2, 2]
     for row in range(len(ys)):
-        across, down, row_y = moved[0, row], moved[1, row], ys[row]
+        dx, dy = wide[0, rows[row] : rows[row] + 4], wide[1, rows[row] : rows[row] + 4]
+        weights = down[row, 0], down[row, 1], down[row, 2], down[row, 3]
+        line_x, line_y, row_y = new_x[row], new_y[row], ys[row]
         for column in range(len(xs)):
-            x, y = xs[column] + across[column], row_y + down[column]
+            x, y = xs[column], row_y
+            for k in range(4):
+                x += weights[k] * dx[k, column]
+                y += weights[k] * dy[k, column]
             scale = 1 / (g * x + h * y + i)
-            across[column] = (a * x + b * y + c) * scale
-            down[column] = (d * x + e * y + f) * scale
+            line_x[column] = (a * x + b * y + c) * scale
+            line_y[column] = (d * x + e * y + f) * scale

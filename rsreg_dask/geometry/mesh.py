@@ -70,13 +70,17 @@ class Mesh:
 
     def on_grid(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """The `(2, len(ys), len(xs))` displacements at every pairing of an x with a y."""
-        columns, across = self.basis(xs, axis=0)
-        rows, down = self.basis(ys, axis=1)
         if not (len(xs) and len(ys)):
             return np.zeros((2, len(ys), len(xs)))
+        return _along_y(*self.along_x(xs, ys))
+
+    def along_x(self, xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first half of `on_grid`: the rows of nodes at every x, and the `basis` of each y."""
+        columns, across = self.basis(xs, axis=0)
+        rows, down = self.basis(ys, axis=1)
         top, left = rows.min(), columns.min()
         used = self.coefficients[:, top : rows.max() + 4, left : columns.max() + 4]
-        return _on_grid(np.array(used, float, order="C"), columns - left, across, rows - top, down)
+        return _along_x(np.array(used, float, order="C"), columns - left, across), rows - top, down
 
     def basis(self, positions: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Along x (axis 0) or y (1): each position's first node, and the weights of its four."""
@@ -139,26 +143,28 @@ def _at_points(coefficients: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _on_grid(
-    coefficients: np.ndarray,
-    columns: np.ndarray,
-    across: np.ndarray,
-    rows: np.ndarray,
-    down: np.ndarray,
-) -> np.ndarray:
-    result = np.empty((2, len(rows), len(columns)))
-    wide = np.empty((coefficients.shape[1], len(columns)))
+def _along_x(coefficients: np.ndarray, columns: np.ndarray, across: np.ndarray) -> np.ndarray:
+    wide = np.empty((2, coefficients.shape[1], len(columns)))
     for k in range(2):
-        for i in range(len(wide)):
+        for i in range(coefficients.shape[1]):
+            nodes, line = coefficients[k, i], wide[k, i]
             for x in range(len(columns)):
                 total = 0.0
                 for j in range(4):
-                    total += across[x, j] * coefficients[k, i, columns[x] + j]
-                wide[i, x] = total
+                    total += across[x, j] * nodes[np.uint64(columns[x] + j)]
+                line[x] = total
+    return wide
+
+
+@compiled
+def _along_y(wide: np.ndarray, rows: np.ndarray, down: np.ndarray) -> np.ndarray:
+    result = np.empty((2, len(rows), wide.shape[2]))
+    for k in range(2):
         for y in range(len(rows)):
-            a, b, c, d = wide[rows[y]], wide[rows[y] + 1], wide[rows[y] + 2], wide[rows[y] + 3]
+            a, b = wide[k, rows[y]], wide[k, rows[y] + 1]
+            c, d = wide[k, rows[y] + 2], wide[k, rows[y] + 3]
             wa, wb, wc, wd = down[y, 0], down[y, 1], down[y, 2], down[y, 3]
             line = result[k, y]
-            for x in range(len(columns)):
+            for x in range(len(line)):
                 line[x] = wa * a[x] + wb * b[x] + wc * c[x] + wd * d[x]
     return result

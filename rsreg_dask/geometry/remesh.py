@@ -1,5 +1,6 @@
 """Moving a field between meshes, blending tiles' meshes into one, and keeping it from folding."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -10,6 +11,8 @@ from rsreg_dask.geometry.mesh import Mesh
 from rsreg_dask.geometry.window import Window
 
 _LEAST_AREA = 0.05  # of a pixel after mapping, below which the mapping counts as folding
+
+_Nodes = tuple[float, float, int]  # along one axis: the first, their spacing and their number
 
 
 def design_matrix(mesh: Mesh, positions: np.ndarray, axis: int) -> np.ndarray:
@@ -25,18 +28,32 @@ def transfer(source: Mesh, target: Mesh, window: Window) -> Mesh:
 
     Exact where the target's nodes include the source's.
     """
-    operators = []
-    for axis, (first, last) in enumerate(window.corners[[0, 3]].T):
-        count = int(3 * (last - first) / min(source.spacing, target.spacing)) + 8
-        positions = np.linspace(first, last, count)
-        old, new = design_matrix(source, positions, axis), design_matrix(target, positions, axis)
-        # Nodes that barely touch the window continue their neighbours.
-        bending = np.diff(np.eye(new.shape[1]), 3, axis=0)
-        ends = bending[[0, 1, -2, -1]] if len(bending) > 4 else bending
-        normal = new.T @ new + 1e-4 * ends.T @ ends + 1e-12 * np.eye(new.shape[1])
-        operators.append(np.linalg.solve(normal, new.T @ old))
-    across, down = operators
+    across, down = (
+        _transfer_matrix(
+            last - first,
+            *(
+                (mesh.origin[axis] - first, mesh.spacing, mesh.coefficients.shape[2 - axis])
+                for mesh in (source, target)
+            ),
+        )
+        for axis, (first, last) in enumerate(window.corners[[0, 3]].T.tolist())
+    )
     return replace(target, coefficients=down @ source.coefficients @ across.T)
+
+
+@functools.lru_cache(32)  # most tiles of a scene are alike
+def _transfer_matrix(length: float, source: _Nodes, target: _Nodes) -> np.ndarray:
+    """Along one axis, over the positions from 0 to `length`."""
+    positions = np.linspace(0, length, int(3 * length / min(source[1], target[1])) + 8)
+    old, new = (
+        design_matrix(Mesh(np.empty((2, 0, count)), (first, 0), spacing), positions, axis=0)
+        for first, spacing, count in (source, target)
+    )
+    # Nodes that barely touch the window continue their neighbours.
+    bending = np.diff(np.eye(new.shape[1]), 3, axis=0)
+    ends = bending[[0, 1, -2, -1]] if len(bending) > 4 else bending
+    normal = new.T @ new + 1e-4 * ends.T @ ends + 1e-12 * np.eye(new.shape[1])
+    return np.linalg.solve(normal, new.T @ old)
 
 
 def blend(

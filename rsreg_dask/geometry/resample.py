@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import cv2
 import numpy as np
 
-from rsreg_dask.geometry.mapping import Mapping, strips
+from rsreg_dask.geometry.mapping import Mapping
 from rsreg_dask.geometry.sampling import sample
 from rsreg_dask.geometry.window import Window
 
@@ -44,8 +44,7 @@ class Resampler:
         result = np.empty((len(source), *shape), source.dtype)
         nearest = self.method == "nearest"
         layers = [] if nearest else list(map(self._layers, source, invalid))
-        for strip in strips(Window.of_shape(shape)):
-            x, y = mapping.on_grid(*strip.axes)
+        for strip, x, y in mapping.on_strips(Window.of_shape(shape)):
             if nearest:
                 result[:, *strip.slices] = self._marked(*_nearest(source, invalid, x, y))
             for band, parts in enumerate(layers):

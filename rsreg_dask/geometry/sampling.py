@@ -4,6 +4,7 @@ OpenCV's `remap` is not used: its cubic kernel displaces a ramp by up to 0.05 px
 round positions to 1/32 px, and it fails on sides of 32767 px.
 """
 
+import functools
 from typing import Literal
 
 import numpy as np
@@ -33,8 +34,14 @@ _BATCH, _LANES = 512, 16
 SPLINE_SMOOTHING = _TAPS["spline"][:-1, -1].astype(np.float32)
 
 
-def sample(image: np.ndarray, x: np.ndarray, y: np.ndarray, kernel: Kernel = "cubic") -> np.ndarray:
-    """Values of a float32 or float64 image at the positions `x`, `y`.
+def sample(
+    image: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    kernel: Kernel = "cubic",
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """Values of a float32 or float64 image at the positions `x`, `y`; `out` is contiguous.
 
     "cubic" is Keys' kernel (a = -0.5). "spline" is the quintic B-spline without its prefilter: it
     smooths, but shifts even fine detail by next to nothing.
@@ -44,15 +51,21 @@ def sample(image: np.ndarray, x: np.ndarray, y: np.ndarray, kernel: Kernel = "cu
     bilinearly, so nothing bleeds and the valid area does not shrink.
     """
     image = np.ascontiguousarray(image)
-    result = np.empty(x.shape, image.dtype)
+    result = np.empty(x.shape, image.dtype) if out is None else out
     xs, ys = (np.ascontiguousarray(a, dtype=float).reshape(-1) for a in (x, y))
     if kernel == "bilinear":
         result[...] = np.nan
     else:
-        taps = tuple(map(tuple, _TAPS[kernel].astype(image.dtype)))
-        _interpolate(image, xs, ys, taps, result.reshape(-1))
+        gaps = _interpolate(image, xs, ys, _taps(kernel, image.dtype), result.reshape(-1))
+        if not gaps:
+            return result
     _fill_bilinear(image, xs, ys, result.reshape(-1))
     return result
+
+
+@functools.cache
+def _taps(kernel: Kernel, dtype: np.dtype) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, _TAPS[kernel].astype(dtype)))
 
 
 def reduce(image: np.ndarray, factor: int) -> np.ndarray:
@@ -112,8 +125,8 @@ def _interpolate(
     ys: np.ndarray,
     taps: tuple[tuple[float, ...], ...],
     result: np.ndarray,
-) -> None:
-    """NaN where a tap is invalid or off the image.
+) -> int:
+    """NaN where a tap is invalid or off the image. Returns how many are.
 
     Where the mapping is close to a shift, runs of positions read consecutive pixels, which is
     vectorised. A run is padded to whole vectors, and the next one overwrites the excess.
@@ -123,7 +136,7 @@ def _interpolate(
     before, last = size // 2 - 1, image.size - (size - 1) * (columns + 1)
     values = np.zeros(_BATCH + _LANES, image.dtype)
     tx, ty = values.copy(), values.copy()
-    offsets = np.empty(_BATCH, np.int64)
+    offsets, gaps = np.empty(_BATCH, np.int64), 0
     for begin in range(0, len(xs), _BATCH):
         xb, yb = xs[begin : begin + _BATCH], ys[begin : begin + _BATCH]
         for n in range(len(xb)):
@@ -155,6 +168,8 @@ def _interpolate(
             start = end
         for n in range(len(xb)):
             result[np.uint64(begin + n)] = values[n]
+            gaps += values[n] != values[n]
+    return gaps
 
 
 @compiled

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from rsreg_dask.geometry.compiled import compiled
 from rsreg_dask.geometry.mesh import Mesh
 from rsreg_dask.geometry.window import Window
 
@@ -15,9 +16,18 @@ MOST_MESH_NODES = 2**20
 
 def project(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """Apply a 3x3 homography to `(..., 2)` points."""
-    moved = xy @ matrix[:, :2].T + matrix[:, 2]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return moved[..., :2] / moved[..., 2:]
+    points = np.array(xy, float, order="C")
+    _project(np.array(matrix, float, order="C"), points.reshape(-1, 2))
+    return points
+
+
+@compiled
+def _project(matrix: np.ndarray, points: np.ndarray) -> None:
+    for n in range(len(points)):
+        x, y = points[n, 0], points[n, 1]
+        depth = matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2]
+        for k in range(2):
+            points[n, k] = (matrix[k, 0] * x + matrix[k, 1] * y + matrix[k, 2]) / depth
 
 
 def scaling(scale: float, offset: np.ndarray | tuple[float, float] = (0, 0)) -> np.ndarray:

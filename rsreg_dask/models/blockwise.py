@@ -54,8 +54,8 @@ def fit_blocks(
         blocks, points, distance = _pairs(tree, part + anchor * block, radius, neighbours)
         normal = _normal_matrices(part / block, xy, shifts, blocks, points, weigh(distance) ** 2)
         parameters.append(_solve(normal, floor))
-    table = np.concatenate(parameters).T.reshape(8, len(ys), len(xs))
-    field = partial(_blend, table, (xs[0], ys[0]), block)
+    table = np.concatenate(parameters).reshape(len(ys), len(xs), 8)
+    field = partial(_blend, table, (xs[0], ys[0]), float(block))
     return Warp(matrix, Mesh.from_grid_function(field, extent, spacing))
 
 
@@ -116,21 +116,25 @@ def _solve(normal: np.ndarray, floor: float) -> np.ndarray:
     return parameters
 
 
+@compiled
 def _blend(
     table: np.ndarray, origin: tuple[float, float], block: float, xs: np.ndarray, ys: np.ndarray
 ) -> np.ndarray:
     """The displacement on a grid: the four nearest blocks' own, weighted bilinearly."""
-    columns = ((xs - origin[0]) / block).clip(0, table.shape[2] - 1)
-    rows = ((ys - origin[1]) / block).clip(0, table.shape[1] - 1)[:, None]
-    left = np.minimum(columns.astype(int), table.shape[2] - 2)
-    top = np.minimum(rows.astype(int), table.shape[1] - 2)
+    rows, columns, _ = table.shape
     field = np.zeros((2, len(ys), len(xs)))
-    for row in (top, top + 1):
-        for column in (left, left + 1):
-            a, b, c, d, e, f, g, h = table[:, row, column]
-            x, y = columns - column, rows - row
-            tilt = g * x + h * y
-            share = block * (1 - np.abs(x)) * (1 - np.abs(y)) / (1 + tilt)
-            field[0] += share * (a * x + b * y + c - tilt * x)
-            field[1] += share * (d * x + e * y + f - tilt * y)
+    for i in range(len(ys)):
+        down = min(max((ys[i] - origin[1]) / block, 0), rows - 1)
+        top = min(int(down), rows - 2)
+        for j in range(len(xs)):
+            across = min(max((xs[j] - origin[0]) / block, 0), columns - 1)
+            left = min(int(across), columns - 2)
+            for row in range(top, top + 2):
+                for column in range(left, left + 2):
+                    a, b, c, d, e, f, g, h = table[row, column]
+                    x, y = across - column, down - row
+                    tilt = g * x + h * y
+                    share = block * (1 - abs(x)) * (1 - abs(y)) / (1 + tilt)
+                    field[0, i, j] += share * (a * x + b * y + c - tilt * x)
+                    field[1, i, j] += share * (d * x + e * y + f - tilt * y)
     return field

@@ -135,7 +135,7 @@ def _resample_chunk(
 
 def _displacement_chunk(mapping: Mapping, window: Window, to_map: np.ndarray) -> np.ndarray:
     xs, ys = window.axes
-    shift = mapping.on_grid(xs, ys)
+    shift = mapping.on_window(window)
     shift[0] -= xs
     shift[1] -= ys[:, None]
     return np.concatenate([shift, np.tensordot(to_map, shift, 1)], dtype=np.float32)

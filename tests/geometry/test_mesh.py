@@ -40,8 +40,8 @@ def test_a_restricted_mapping_is_unchanged_and_its_bound_holds_the_interior():
     mapping = Mapping.of(enlargement(2), Warp(TILT, random_mesh(size=9)), Warp(mesh=random_mesh()))
     window = Window(40, 50, 110, 95)
     part, bound = mapping.restricted(window)
-    moved = mapping.on_grid(*window.axes)
-    np.testing.assert_allclose(part.on_grid(*window.axes), moved, atol=1e-9)
+    moved = mapping.on_window(window)
+    np.testing.assert_allclose(part.on_window(window), moved, atol=1e-9)
     assert bound.holds(moved.transpose(1, 2, 0)).all()
     assert part.steps[0].mesh.coefficients.size < mapping.steps[0].mesh.coefficients.size / 3
 

@@ -24,6 +24,28 @@ def test_spline_is_scipys_quintic(positions):
     np.testing.assert_allclose(sample(image, x, y, "spline"), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("turn", [0.01, 0.07, 0.3])
+def test_runs_of_any_length_end_where_they_should(turn):
+    """Up to the last pixels of the image, and beside a hole."""
+    image = RNG.random((60, 700), np.float32)
+    across, down = np.meshgrid(np.arange(-3.0, 703), np.arange(-20.0, 80))
+    x, y = across + turn * down, down + turn * (across % 150)
+    expected = ndimage.map_coordinates(image, [y, x], order=5, prefilter=False)
+    image[30, 350] = np.nan
+    whole = (x >= 2) & (x < 697) & (y >= 2) & (y < 57) & (np.hypot(x - 350, y - 30) > 5)
+    found = sample(image, x, y, "spline")
+    np.testing.assert_allclose(found[whole], expected[whole], atol=1e-5)
+    assert np.isnan(found[(x < -0.5) | (y > 59.5)]).all()
+
+
+@pytest.mark.parametrize("factor", [2, 3, 4, 8])
+def test_every_factor_gives_plain_means(factor):
+    image = RNG.random((50, 100), np.float32)
+    rows, columns = 50 // factor, 100 // factor
+    blocks = image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
+    np.testing.assert_allclose(reduce(image, factor), blocks.mean(axis=(1, 3)), rtol=1e-6)
+
+
 def test_cubic_reproduces_a_parabola_as_only_keys_kernel_does():
     image, (x, y) = np.indices((60, 60), float)[1] ** 2, SCATTERED
     np.testing.assert_allclose(sample(image, x, y), x**2, atol=1e-9)
