@@ -15,6 +15,7 @@ from rsreg_dask.runtime.graphs import run_tasks
 
 PIECE_BYTES = 16 * 2**20  # S3 takes no less than 5 MiB, but for the last piece
 _MOST_PIECES = 10_000  # S3's limit
+_MOST_ROUNDS, _FEWEST_AT_ONCE = 8, 4
 _WHOLE = "whole"
 
 
@@ -30,8 +31,7 @@ def assemble(folder: Folder, spans: Sequence[Span], target: Target) -> None:
     size = max(PIECE_BYTES, -(-total // _MOST_PIECES))
     pieces = cut(spans, size)
     if not folder.remote:
-        folder.put(_WHOLE, b"")
-        _run(_write_at, [(folder, piece, index * size) for index, piece in enumerate(pieces)])
+        _join_on_disk(folder, pieces, size)
         target.check_vacant(store=False)
         folder.do(lambda fs, path: Path(path, _WHOLE).replace(target.store.location))
     elif _on_s3(folder):
@@ -56,6 +56,20 @@ def cut(spans: Iterable[Span], size: int) -> list[list[Span]]:
             pieces[-1].append(Span(name, start, start + taken))
             start, room = start + taken, room - taken
     return pieces
+
+
+def _join_on_disk(folder: Folder, pieces: Sequence[Sequence[Span]], size: int) -> None:
+    """In rounds, between which the used parts make room, most before they ever reach the disk.
+
+    A task may not delete its own, since Dask runs it again if its worker is lost.
+    """
+    folder.put(_WHOLE, b"")
+    calls = [(folder, piece, index * size) for index, piece in enumerate(pieces)]
+    at_once = max(-(-len(calls) // _MOST_ROUNDS), _FEWEST_AT_ONCE)
+    last_round = {span.name: n // at_once for n, piece in enumerate(pieces) for span in piece}
+    for number, first in enumerate(range(0, len(calls), at_once)):
+        _run(_write_at, calls[first : first + at_once])
+        folder.delete([name for name, last in last_round.items() if last == number])
 
 
 def _run(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:

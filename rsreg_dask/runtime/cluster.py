@@ -113,7 +113,7 @@ def _watch(
             # Counting takes the scheduler's time, so large graphs are counted less often.
             next_report = now + max(0.25, 20 * (time.monotonic() - now))
         with suppress(TimeoutError, CancelledError):  # the next round tells what became of it
-            wait(pending[-1], timeout=0.1)
+            wait(pending[-1], timeout=0.25)
     if report is not None:
         report(total, total)
 

@@ -115,6 +115,21 @@ def test_a_full_disk(tmp_path, monkeypatch, name):
     assert not list(tmp_path.iterdir())
 
 
+def test_parts_make_room_while_they_are_joined(tmp_path, monkeypatch):
+    sizes, delete = [], Folder.delete
+
+    def measured(folder, names):
+        sizes.append(sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file()))
+        delete(folder, names)
+
+    monkeypatch.setattr(assemble, "PIECE_BYTES", 2**14)
+    monkeypatch.setattr(Folder, "delete", measured)
+    pixels = noise((1, 40_000, 20))
+    write(scene_of(pixels, chunks=4096), tmp_path / "out.tif")
+    np.testing.assert_array_equal(open_scene(tmp_path / "out.tif"), pixels)
+    assert max(sizes) < 1.3 * (tmp_path / "out.tif").stat().st_size
+
+
 @on_s3
 @pytest.mark.parametrize("error", [PermissionError("denied"), ConnectionResetError()])
 def test_a_multipart_upload_is_retried_or_aborted(place, s3, monkeypatch, error):
