@@ -24,6 +24,7 @@ from unittest import mock
 
 import dask.array as da
 import numpy as np
+import psutil
 import rasterio
 import rasterio.shutil
 
@@ -96,18 +97,29 @@ def stages(folder: Path, work: Path) -> None:
         print(f"  {name:28}{spent:8.1f} s{share:7.2f} floors{each:8.1f} ns per pixel")
 
 
-def workers(folder: Path, work: Path) -> None:
+def on_workers(folder: Path, work: Path, count: int) -> dict[str, float]:
+    """A new cluster with Dask's default settings, so that no chunk is cached yet."""
     from distributed import Client
 
-    runs = []
-    for count in (1, 2):
-        shape = {"n_workers": count, "threads_per_worker": 1}
-        with Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **shape):
-            small = synthetic.pair(2600)  # loads the compiled kernels on every worker
-            rsreg.register(small.reference, small.sensed).apply().compute()
-            runs.append(timed_job(folder, work)[1])
-    for name, one in runs[0].items():
-        two = runs[1][name]
+    shape = {"n_workers": count, "threads_per_worker": 1}
+    with Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **shape):
+        small = synthetic.pair(2600)  # loads the libraries and compiled kernels on every worker
+        aligned = rsreg.register(small.reference, small.sensed).apply()
+        rsreg.write(aligned, work / "aligned.tif")
+        (work / "aligned.tif").unlink()
+        before = psutil.cpu_times()
+        seconds = timed_job(folder, work)[1]
+        stolen = getattr(psutil.cpu_times(), "steal", 0) - getattr(before, "steal", 0)
+    (work / "aligned.tif").unlink()
+    # On a shared host, others may take the cores away; then the run says little.
+    print(f"{count} at once: {seconds['whole job']:.1f} s, with {stolen:.1f} s lost to the host")
+    return seconds
+
+
+def workers(folder: Path, work: Path, runs: int) -> None:
+    pairs = [[on_workers(folder, work, count) for count in (1, 2)] for _ in range(runs)]
+    for name in pairs[0][0]:
+        one, two = np.median([[seconds[name] for seconds in pair] for pair in pairs], axis=0)
         print(f"{name:24}one worker{one:7.1f} s, two{two:7.1f} s:{one / two:6.2f} times as fast")
 
 
@@ -157,6 +169,7 @@ def main() -> None:
     parser.add_argument("what", choices=["stages", "workers", "graph", "points"])
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--size", type=int, default=5490)
+    parser.add_argument("--runs", type=int, default=3, help="of workers, whose median is shown")
     arguments = parser.parse_args()
     if arguments.what in ("graph", "points"):
         return {"graph": graph, "points": points}[arguments.what]()
@@ -164,7 +177,7 @@ def main() -> None:
         work = Path(scratch)
         for folder in arguments.folders or [generate(work, arguments.size)]:
             if arguments.what == "workers":
-                workers(folder, work)
+                workers(folder, work, arguments.runs)
                 continue
             # A process of its own, so that the peak memory is this job's.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:

@@ -53,6 +53,8 @@ def coherent(
     """
     if len(xy) <= _LEAST_VOTES:
         return np.zeros(len(xy), bool)
+    # Neighbours on a lattice tie, and a last bit that differs between machines must not choose.
+    xy = np.round(xy * 1024) / 1024
     # In the tree's order neighbours lie close in memory, which halves the time for large sets.
     order = KDTree(xy, balanced_tree=False).indices
     moves = np.nan_to_num(shifts[order]).clip(-1e9, 1e9).astype(np.float32, "C").view(np.complex64)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rsreg_dask.base.values import Matches
-from rsreg_dask.filters.coherent import Coherent
+from rsreg_dask.filters.coherent import Coherent, coherent
 from rsreg_dask.geometry.warp import project
 
 VIEW = np.array([[0.5, 0.6, 40], [-0.6, 0.5, 900], [1e-4, -5e-5, 1]])
@@ -48,3 +48,13 @@ def test_matches_in_one_line_are_judged():
     sensed[20] += 9
     kept = Coherent().keep(Matches(xy, sensed, np.ones(60)), np.random.default_rng(0))
     assert np.flatnonzero(~kept).tolist() == [20]
+
+
+def test_the_last_bits_of_a_lattice_change_nothing():
+    rng = np.random.default_rng(0)
+    xy = 16.3 * np.indices((50, 50)).reshape(2, -1).T
+    shifts = rng.normal(0, 0.6, xy.shape) + (rng.random((len(xy), 1)) < 0.6) * rng.uniform(
+        -8, 8, xy.shape
+    )
+    nudged = xy + rng.normal(0, 1e-12, xy.shape)
+    np.testing.assert_array_equal(coherent(nudged, shifts), coherent(xy, shifts))
