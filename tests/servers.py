@@ -21,6 +21,12 @@ def wait_until(condition, what, seconds=120):
         time.sleep(0.02)
 
 
+async def set_stealing(on, dask_scheduler):
+    """Whether idle workers take tasks from busy ones. Run it on the scheduler."""
+    stealing = dask_scheduler.extensions["stealing"]
+    await (stealing.start() if on else stealing.stop())
+
+
 @dataclass(frozen=True)
 class S3:
     """A moto server. `options` are the fsspec storage options that reach it."""

@@ -84,6 +84,14 @@ def finish_slowly(folder):
     Path(folder, "finished").touch()
 
 
+def own_process(*_chunks):
+    return os.getpid()
+
+
+def stamped_with_process(block):
+    return np.full(block.shape, os.getpid(), "int32")
+
+
 def note_slowly(folder, number, _chunk):
     Path(folder, f"ran-{number}").touch()
     time.sleep(0.2)

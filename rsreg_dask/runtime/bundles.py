@@ -14,6 +14,7 @@ import dask
 import numpy as np
 from dask.core import get_dependencies
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, Task
 from dask.typing import Key
 
 _READ = "read"
@@ -55,6 +56,8 @@ def plan_bundles(
         return []
     keys = list(graph.layers[layer])
     tasks = dict(graph.cull(set(keys)))
+    if any(_is_data(key, value) for key, value in tasks.items()):
+        return []
     needs = [_with_ancestors(tasks, key) for key in keys]
     reads = [{key for key in each if _is_read(key)} for each in needs]
     chunks, busy = len(set().union(*reads)), sum(map(bool, reads))
@@ -95,6 +98,13 @@ def _is_repeatable(graph: HighLevelGraph, own: str) -> bool:
         not layer.annotations and (name == own or name.partition("-")[0] in _REPEATABLE)
         for name, layer in graph.layers.items()
     )
+
+
+def _is_data(key: Key, value: Any) -> bool:
+    """A persisted array keeps its names, but holds pixels or futures."""
+    if isinstance(value, Alias):
+        return value.target == key
+    return not isinstance(value, Task | tuple)
 
 
 def _is_read(key: Key) -> bool:

@@ -13,7 +13,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from dask.core import flatten
-from distributed import Client, Future, WorkerPlugin, wait
+from distributed import Client, Future, WorkerPlugin
 
 from rsreg_dask.errors import InputError
 from rsreg_dask.runtime.progress import Report
@@ -113,7 +113,7 @@ def _watch(
             # Counting takes the scheduler's time, so large graphs are counted less often.
             next_report = now + max(0.25, 20 * (time.monotonic() - now))
         with suppress(TimeoutError, CancelledError):  # the next round tells what became of it
-            wait(pending[-1], timeout=0.25)
+            pending[-1].exception(timeout=0.25)
     if report is not None:
         report(total, total)
 

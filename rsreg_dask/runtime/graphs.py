@@ -6,7 +6,9 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
+import dask
 import dask.array as da
+from dask.blockwise import optimize_blockwise
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, Task, TaskRef
@@ -35,11 +37,17 @@ def run_tasks(
         results = [picks[key] for key in own]
         then = then and [*results, *then]
     else:
-        # Fused as one graph, since pixels and mask often come from the same tasks.
-        kept = [*own, *{key for task in tasks for key in task.dependencies}]
-        graph = da.Array.__dask_optimize__(graph, kept)
+        graph = _fused(graph, tasks)
         results = [task.ref() for task in tasks]
     return _computed(graph, then or [Task(f"gather-{name}", list, List(*results))], step)
+
+
+def _fused(graph: HighLevelGraph, tasks: Sequence[Task]) -> Any:
+    """Fused as one graph, since pixels and mask often come from the same tasks."""
+    kept = [key for task in tasks for key in (task.key, *task.dependencies)]
+    # Fusing single tasks would drop what the user has said of them, such as their resources.
+    annotated = any(layer.annotations for layer in graph.layers.values())
+    return (optimize_blockwise if annotated else da.Array.__dask_optimize__)(graph, kept)
 
 
 def _graph_of(bundles: Sequence[Bundle], name: str) -> tuple[HighLevelGraph, dict[Key, Any]]:
@@ -67,8 +75,10 @@ def _computed(below: Any, tasks: Sequence[Task], step: str) -> Any:
     top = f"tasks-{last}"
     if not isinstance(below, HighLevelGraph):
         below = HighLevelGraph.from_collections(f"below-{last}", below)
+    # These free their inputs, which would pile up behind the bundles that a worker still has.
+    urgent = {"priority": 1, **dask.get_annotations()}
     graph = HighLevelGraph(
-        {**below.layers, top: {task.key: task for task in tasks}},
+        {**below.layers, top: MaterializedLayer({task.key: task for task in tasks}, urgent)},
         {**below.dependencies, top: set(below.layers)},
     )
     return compute(Delayed(last, graph, layer=top), step=step)[0]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
+from distributed import Client
 
 import rsreg_dask as rsreg
 from rsreg_dask.io.chunks import lazy_array
@@ -17,8 +18,8 @@ from rsreg_dask.tiling.cutout import ChunkIndex
 from rsreg_dask.tiling.survey import reduced
 from tests import commands, rasters
 from tests.cli.gate import Gate
-from tests.servers import wait_until
-from tests.writing import note_slowly
+from tests.servers import set_stealing, wait_until
+from tests.writing import note_slowly, own_process, stamped_with_process
 
 TWO = {"a": 1, "b": 1}
 
@@ -166,10 +167,60 @@ def test_a_bundled_job_gives_the_local_bytes(cluster, long_pair, plans, tmp_path
     assert all(plans)
 
 
-def test_an_interrupt_stops_a_bundle_between_its_tasks(cluster, plans, tmp_path):
+@pytest.fixture
+def row(tmp_path):
+    """A scene of 64 chunks in a row."""
     layout = {"tiled": True, "blockxsize": 1024, "blockysize": 16}
-    path = rasters.save(tmp_path / "a.tif", np.ones((1, 16, 65_536), np.uint8), **layout)
-    plane = rsreg.open_scene(path).data[0]
+    pixels = rasters.noise((1, 16, 65_536))
+    return rsreg.open_scene(rasters.save(tmp_path / "row.tif", pixels, **layout))
+
+
+def test_each_worker_takes_its_own_end_of_the_scene(cluster, row):
+    plane = row.data[0]
+    tasks = [Task(("where", n), own_process, TaskRef((plane.name, 0, n))) for n in range(64)]
+    with cluster.client() as client:
+        pids = [pid for _, pid in sorted(client.run(own_process).items())]
+        client.run_on_scheduler(set_stealing, False)
+        try:
+            found = [graphs.run_tasks(tasks, [plane], "asking") for _ in range(3)]
+        finally:
+            client.run_on_scheduler(set_stealing, True)
+    for each in found:
+        assert [set(each[:27]), set(each[32:59])] == [{pids[0]}, {pids[1]}]
+
+
+def test_a_persisted_scene_is_taken_from_where_it_is(cluster, row, plans, tmp_path):
+    in_memory = row.persist(scheduler="sync")
+    with cluster.client():
+        for scene in row, row.persist(), in_memory:
+            rsreg.write(scene, tmp_path / "a.zarr", overwrite=True)
+            np.testing.assert_array_equal(rsreg.open_scene(tmp_path / "a.zarr"), in_memory)
+    assert list(map(bool, plans)) == [True, False, False]
+
+
+def test_a_users_annotations_are_obeyed(cluster, row, tmp_path):
+    with cluster.client() as client:
+        worker, pid = max(client.run(own_process).items())
+        with dask.annotate(workers=[worker]):
+            stamped = row.data.map_blocks(stamped_with_process, dtype="int32")
+        rsreg.write(row.copy(data=stamped), tmp_path / "a.zarr")
+    assert (rsreg.open_scene(tmp_path / "a.zarr") == pid).all()
+
+
+def test_a_client_need_not_be_the_default_one(cluster, row, tmp_path):
+    with Client(cluster.address, set_as_default=False) as client, dask.config.set(scheduler=client):
+        rsreg.write(row, tmp_path / "a.tif")
+    np.testing.assert_array_equal(rsreg.open_scene(tmp_path / "a.tif"), row)
+
+
+def test_a_workers_error_keeps_its_kind(cluster, row, tmp_path):
+    (tmp_path / "row.tif").unlink()
+    with cluster.client(), pytest.raises(rsreg.InputError, match="every worker can reach it"):
+        rsreg.write(row, tmp_path / "a.tif")
+
+
+def test_an_interrupt_stops_a_bundle_between_its_tasks(cluster, plans, row, tmp_path):
+    plane = row.data[0]
     chunks = [TaskRef((plane.name, 0, n // 4)) for n in range(256)]
     tasks = [
         Task(("slow", n), note_slowly, str(tmp_path), n, each) for n, each in enumerate(chunks)
