@@ -10,8 +10,10 @@ import cv2
 import numpy as np
 
 from rsreg_dask.geometry.compiled import compiled
+from rsreg_dask.geometry.window import Window
 
-_EDGE = np.ones((5, 5), np.uint8)  # pixels this close to a gap have seen its filling
+_EDGE = 2  # pixels this close to a gap have seen its filling
+_FILL = 9
 
 
 class Channels:
@@ -22,21 +24,21 @@ class Channels:
 
     def __init__(self, image: np.ndarray, taps: np.ndarray) -> None:
         valid = np.isfinite(image)
-        if not valid.all():
-            image = np.where(valid, image, np.float32(0))
-            total, weight = (cv2.blur(a, (9, 9)) for a in (image, valid.astype(np.float32)))
-            np.copyto(image, total / np.maximum(weight, 1e-3), where=~valid)
+        if valid.all():
+            self.clear = np.zeros(image.shape, np.uint8)
+            self.clear[_EDGE:-_EDGE, _EDGE:-_EDGE] = 1
+        else:
+            image, square = _filled(image, valid), np.ones((2 * _EDGE + 1,) * 2, np.uint8)
+            self.clear = cv2.erode(
+                valid.view(np.uint8), square, borderType=cv2.BORDER_CONSTANT, borderValue=0
+            )
         self._image = cv2.sepFilter2D(image, -1, taps, taps)
-        self.clear = cv2.erode(
-            valid.view(np.uint8), _EDGE, borderType=cv2.BORDER_CONSTANT, borderValue=0
-        )
 
     @cached_property
     def detail(self) -> list[np.ndarray]:
         """Fine detail at an even local contrast, so that no pixel can outweigh its neighbours."""
         band = _blur(self._image, 0.8)
-        np.subtract(self._image, band, out=band)
-        energy = _blur(band * band, 2.0)
+        energy = _blur(_subtract_and_square(self._image, band), 2.0)
         _divide_by_root(band, energy, self._floor(energy, 0.1))
         return [band]
 
@@ -55,12 +57,37 @@ class Channels:
     def _floor(self, energy: np.ndarray, share: float) -> np.float32:
         """Keeps flat ground from being amplified to full contrast."""
         sample = energy[::8, ::8][self.clear[::8, ::8] > 0]
-        return np.float32(share * (np.median(sample) if len(sample) else 0) + 1e-10)
+        middle = len(sample) // 2
+        median = np.partition(sample, middle)[middle] if len(sample) else 0
+        return np.float32(share * median + 1e-10)
 
 
 def _blur(image: np.ndarray, sigma: float) -> np.ndarray:
     size = 2 * int(2.5 * sigma + 0.5) + 1
     return cv2.GaussianBlur(image, (size, size), sigma, borderType=cv2.BORDER_REFLECT)
+
+
+def _filled(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """With the mean of the valid pixels nearby in each gap."""
+    image = np.where(valid, image, np.float32(0))
+    # Most gaps are a sliver along one side.
+    left, top, width, height = cv2.boundingRect((~valid).view(np.uint8))
+    around = Window(left, top, left + width, top + height).grown(_FILL // 2)
+    part, known = (each[(around & Window.of_shape(image.shape)).slices] for each in (image, valid))
+    total, weight = (cv2.blur(each, (_FILL, _FILL)) for each in (part, known.astype(np.float32)))
+    np.copyto(part, total / np.maximum(weight, 1e-3), where=~known)
+    return image
+
+
+@compiled
+def _subtract_and_square(image: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """Leaves the difference in `blur`, and returns its square."""
+    squares = np.empty_like(image)
+    values, band, flat = image.reshape(-1), blur.reshape(-1), squares.reshape(-1)
+    for n in range(len(values)):
+        difference = values[n] - band[n]
+        band[n], flat[n] = difference, difference * difference
+    return squares
 
 
 @compiled

@@ -40,7 +40,7 @@ class Evidence:
     def weakest(self) -> np.ndarray:
         """The precision in each cell's least certain direction."""
         xx, xy, yy = self.precision
-        return (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
+        return (xx + yy) / 2 - np.sqrt((xx - yy) ** 2 / 4 + xy**2)
 
     def times(self, displacement: np.ndarray) -> np.ndarray:
         (xx, xy, yy), (dx, dy) = self.precision, displacement
@@ -71,7 +71,8 @@ class Evidence:
 
         def pool(layers: np.ndarray) -> np.ndarray:
             whole = layers[:, : rows * size, : columns * size]
-            return whole.reshape(len(layers), rows, size, columns, size).sum(axis=(2, 4))
+            by_rows = whole.reshape(len(layers), rows, size, columns * size).sum(axis=2)
+            return by_rows.reshape(len(layers), rows, columns, size) @ np.ones(size)
 
         xs = self.xs[: columns * size].reshape(columns, size).mean(axis=1)
         ys = self.ys[: rows * size].reshape(rows, size).mean(axis=1)

@@ -190,7 +190,7 @@ def _run_tile(
 ) -> Any:
     reference = plan.stretches[0](plan.readings[0].image(reference_blocks))
     source = plan.stretches[1](plan.readings[1].image(source_blocks))
-    if np.isnan(reference).all() or np.isnan(source).all():
+    if any(np.isnan(image[0]).all() and np.isnan(image).all() for image in (reference, source)):
         return None
     window = plan.readings[0].cutout.window
     return work(Tile(window, plan.core, reference, source, plan.correction, plan.to_source))
