@@ -14,7 +14,7 @@ import dask
 import numpy as np
 from dask.core import get_dependencies
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, Task
+from dask.task_spec import Task
 from dask.typing import Key
 
 _READ = "read"
@@ -102,9 +102,8 @@ def _is_repeatable(graph: HighLevelGraph, own: str) -> bool:
 
 def _is_data(key: Key, value: Any) -> bool:
     """A persisted array keeps its names, but holds pixels or futures."""
-    if isinstance(value, Alias):
-        return value.target == key
-    return not isinstance(value, Task | tuple)
+    stands_for_another = getattr(value, "target", key) != key
+    return not (isinstance(value, Task | tuple) or stands_for_another)
 
 
 def _is_read(key: Key) -> bool:
