@@ -50,7 +50,7 @@ class DeflatedTiles:
         stored = file.stored
         if not isinstance(stored, LocalFile) or not stored.size or any(file.template):
             return None
-        if dataset.driver != "GTiff" or dtype.kind == "c":
+        if dataset.driver != "GTiff" or dtype.kind == "c" or dtype == np.float16:
             return None
         try:
             with Path(stored.path).open("rb") as stream:
